@@ -1,0 +1,43 @@
+"""Phase field crystal simulation with stabilised exponential integrators.
+
+The names in `__all__` are the whole Python interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pfcflow.errors import InputError, PfcflowError
+from pfcflow.version import __version__
+
+if TYPE_CHECKING:
+    from pfcflow.config import Config, load_config
+    from pfcflow.runs.api import simulate
+    from pfcflow.store.reading import open_store
+
+__all__ = [
+    "Config",
+    "InputError",
+    "PfcflowError",
+    "__version__",
+    "load_config",
+    "open_store",
+    "simulate",
+]
+
+# Imported on first use, so that `--help` and MPI ranks do not pay for Dask, xarray and matplotlib.
+_HOMES = {
+    "Config": "config",
+    "load_config": "config",
+    "open_store": "store.reading",
+    "simulate": "runs.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pfcflow' has no attribute {name!r}")
+    return getattr(import_module(f"pfcflow.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

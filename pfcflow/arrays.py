@@ -1,0 +1,30 @@
+"""Array types, and ways to cut a range of indices into pieces."""
+
+from collections.abc import Callable
+from math import prod
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+
+# Gives the x-planes in a range of a field, as an array of shape (len(range), *grid.shape[1:]).
+PlaneSource: TypeAlias = Callable[[range], Floats]
+
+
+def pieces(whole: range, size: int) -> list[range]:
+    """Cut `whole` into consecutive ranges of `size`; the last may be shorter."""
+    return [whole[start : start + size] for start in range(0, len(whole), size)]
+
+
+def share(count: int, parts: int, part: int) -> range:
+    """One of `parts` near-equal consecutive shares of range(count); the first ones are the longer."""
+    each, spare = divmod(count, parts)
+    start = part * each + min(part, spare)
+    return range(start, start + each + (part < spare))
+
+
+def plane_batches(planes: range, shape: tuple[int, ...]) -> list[range]:
+    """Cut x-planes of a grid into batches of about 2 MB, so that temporaries stay small."""
+    return pieces(planes, max(1, 2**18 // prod(shape[1:])))

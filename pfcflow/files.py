@@ -1,0 +1,40 @@
+"""Writing files so that a crash or a second process cannot spoil them."""
+
+import errno
+import fcntl
+import os
+import uuid
+from pathlib import Path
+from typing import IO
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Replace `path` whole or not at all, with the content on disk before the name points to it."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if partial.exists():
+            partial.unlink()
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def lock(file: IO[str], *, wait: bool) -> bool:
+    """Lock `file` until it is closed or the process dies. False where the file system has no locks.
+
+    Raises BlockingIOError if another process holds the lock and `wait` is false.
+    """
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            return False
+        raise
+    return True
