@@ -1,0 +1,1 @@
+"""Grids, models and initial fields. Formulas only: no files, no MPI."""

@@ -1,0 +1,144 @@
+"""Arithmetic in x, y and z. The text is parsed into a list of allowed operations and never run as Python."""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfcflow.arrays import Floats
+from pfcflow.settings import brief, suggest
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 500
+
+
+class _Operation(NamedTuple):
+    function: Callable[..., Any]
+    arguments: int
+
+
+_FUNCTIONS = {
+    **{
+        name: _Operation(getattr(np, name), 1)
+        for name in (
+            "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh",
+            "exp", "log", "log10", "sqrt", "abs", "sign", "floor", "ceil",
+        )
+    },
+    "arctan2": _Operation(np.arctan2, 2),
+    "hypot": _Operation(np.hypot, 2),
+    "min": _Operation(np.minimum, 2),
+    "max": _Operation(np.maximum, 2),
+    "where": _Operation(np.where, 3),
+}  # fmt: skip
+_OPERATORS: dict[type[ast.AST], _Operation] = {
+    ast.Add: _Operation(np.add, 2),
+    ast.Sub: _Operation(np.subtract, 2),
+    ast.Mult: _Operation(np.multiply, 2),
+    ast.Div: _Operation(np.divide, 2),
+    ast.Mod: _Operation(np.mod, 2),
+    ast.Pow: _Operation(np.power, 2),
+    ast.Lt: _Operation(np.less, 2),
+    ast.LtE: _Operation(np.less_equal, 2),
+    ast.Gt: _Operation(np.greater, 2),
+    ast.GtE: _Operation(np.greater_equal, 2),
+    ast.USub: _Operation(np.negative, 1),
+    ast.UAdd: _Operation(np.positive, 1),
+}
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+VARIABLES = ("x", "y", "z", "lx", "ly", "lz")
+_TYPOGRAPHY = str.maketrans({"^": "**", "π": " pi ", "−": "-", "–": "-", "×": "*", "·": "*"})
+_COMMA_HINT = "if a comma is a decimal comma, write a decimal point"
+
+
+class Formula:
+    """A checked formula. Raises ValueError, with the cause, for anything but allowed arithmetic."""
+
+    def __init__(self, text: str) -> None:
+        self._postfix = _to_postfix(_parse(text))
+        self.variables = {item for item in self._postfix if isinstance(item, str)}
+
+    def __call__(self, variables: Mapping[str, Floats | float]) -> Floats:
+        """The value for arrays that broadcast together; it is not checked for being finite."""
+        stack: list[Floats] = []
+        with np.errstate(all="ignore"):
+            for item in self._postfix:
+                if isinstance(item, _Operation):
+                    value = item.function(*stack[-item.arguments :])
+                    del stack[-item.arguments :]
+                else:
+                    value = variables[item] if isinstance(item, str) else item
+                stack.append(np.asarray(value, dtype=np.float64))
+        return stack.pop()
+
+
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"has {len(text)} characters; the limit is {MAX_LENGTH}")
+    source = " ".join(text.translate(_TYPOGRAPHY).lower().split())
+    if not source:
+        raise ValueError("is empty")
+    if stray := re.search(r"[^a-z0-9_ .,+\-*/%()<>=]", source):
+        raise ValueError(f"holds the character {stray.group()!r}, which is not arithmetic")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        near = source[max((error.offset or 1) - 12, 0) :][:24]
+        hint = f"; {_COMMA_HINT}" if re.search(r"\d,\d", source) else ""
+        raise ValueError(f"cannot be read near {near!r}: {error.msg}{hint}") from None
+    except (RecursionError, MemoryError):
+        raise ValueError(f"is nested more than {MAX_DEPTH} operations deep") from None
+
+
+def _to_postfix(root: ast.expr) -> list[_Operation | str | float]:
+    backwards: list[_Operation | str | float] = []
+    pending = [(root, 0)]
+    while pending:
+        node, depth = pending.pop()
+        if depth > MAX_DEPTH:
+            raise ValueError(f"is nested more than {MAX_DEPTH} operations deep")
+        item, operands = _translate(node)
+        backwards.append(item)
+        pending.extend((operand, depth + 1) for operand in operands)
+    return backwards[::-1]
+
+
+def _translate(node: ast.expr) -> tuple[_Operation | str | float, list[ast.expr]]:
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return (float(value) if value < 1e308 else np.inf), []
+        case ast.Name(id=name):
+            if name not in _CONSTANTS and name not in VARIABLES:
+                raise ValueError(
+                    f"has the unknown name {brief(name)}; {suggest(name, [*VARIABLES, *_CONSTANTS])}"
+                )
+            return _CONSTANTS.get(name, name), []
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)], [operand]
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)], [left, right]
+        case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)], [left, right]
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            return _function(name, len(arguments)), arguments
+        case ast.Call(func=ast.Attribute(attr=name)) if name in _FUNCTIONS:
+            raise ValueError(f"calls {name} with a prefix; write {name}(...) alone")
+        case ast.Tuple():
+            raise ValueError(f"has a comma outside a function's arguments; {_COMMA_HINT}")
+    raise ValueError(
+        "may hold only numbers, names, + - * / % ** ^, single comparisons and calls of functions"
+    )
+
+
+def _function(name: str, arguments: int) -> _Operation:
+    if name not in _FUNCTIONS:
+        raise ValueError(f"calls the unknown function {brief(name)}; {suggest(name, _FUNCTIONS)}")
+    operation = _FUNCTIONS[name]
+    if arguments != operation.arguments:
+        hint = f"; {_COMMA_HINT}" if arguments > operation.arguments else ""
+        raise ValueError(f"gives {name} {arguments} arguments, but it takes {operation.arguments}{hint}")
+    return operation

@@ -1,0 +1,62 @@
+"""The schemes for û_t = −Λû + f̂(u). With a = τΛ, f_0 = f̂(uⁿ) and f_j = f̂(stage j), stage i ≥ 1 is
+
+    φ0(nodes[i−1]·a)·ûⁿ + τ·Σ_j weights(a)[i−1][j]·f_j
+
+and the last stage is uⁿ⁺¹.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pfcflow.arrays import Floats
+from pfcflow.schemes.phi import phi
+
+# One row for each stage. None stands for a weight of zero; a row's first and last weights are never None.
+Weights = list[list[Floats | None]]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    order: int
+    nodes: tuple[float, ...]
+    weights: Callable[[Floats], Weights]
+    covered_by_lemma: bool = False
+
+
+def _etd1(a: Floats) -> Weights:
+    return [[phi(1, a)]]
+
+
+def _etdrk2(a: Floats) -> Weights:
+    phi1, phi2 = phi(1, a), phi(2, a)
+    return [[phi1], [phi1 - phi2, phi2]]
+
+
+def _etdrk3(a: Floats) -> Weights:
+    inner, outer = phi(2, 2 / 3 * a), 1.5 * phi(2, a)
+    return [
+        [4 / 9 * phi(1, 4 / 9 * a)],
+        [2 / 3 * phi(1, 2 / 3 * a) - inner, inner],
+        [phi(1, a) - outer, None, outer],
+    ]
+
+
+def _etdrk4(a: Floats) -> Weights:
+    """Cox and Matthews' scheme, with every stage written from uⁿ."""
+    half = phi(1, a / 2) / 2
+    phi1, phi2, phi3 = phi(1, a), phi(2, a), phi(3, a)
+    middle = 2 * phi2 - 4 * phi3
+    return [
+        [half],
+        [0 * half, half],
+        [-a * half * half, None, 2 * half],
+        [phi1 - 3 * phi2 + 4 * phi3, middle, middle, 4 * phi3 - phi2],
+    ]
+
+
+SCHEMES = {
+    "etd1": Scheme(order=1, nodes=(1.0,), weights=_etd1),
+    "etdrk2": Scheme(order=2, nodes=(1.0, 1.0), weights=_etdrk2, covered_by_lemma=True),
+    "etdrk3": Scheme(order=3, nodes=(4 / 9, 2 / 3, 1.0), weights=_etdrk3),
+    "etdrk4": Scheme(order=4, nodes=(0.5, 0.5, 1.0, 1.0), weights=_etdrk4),
+}
