@@ -1,0 +1,141 @@
+"""From a file or a dict to a checked Config."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pfcflow.config.overrides import with_overrides
+from pfcflow.config.problems import SettingError, checking
+from pfcflow.config.sections import FileInitial, Output, Time
+from pfcflow.config.study import TABLES, Config, home_table
+from pfcflow.config.sweep import read_sweep
+from pfcflow.config.toml_file import toml_tables
+from pfcflow.errors import InputError
+from pfcflow.physics.grid import Grid
+from pfcflow.physics.initial import Expression, Initial, Noise
+from pfcflow.physics.models import MODELS
+from pfcflow.settings import KeyProblem, Section, as_name, brief, known_keys, suggest
+
+ConfigSource = Config | Mapping[str, Any] | str | os.PathLike[str]
+INITIAL_KINDS: dict[str, type[Initial]] = {"noise": Noise, "expression": Expression, "file": FileInitial}
+
+_Chosen = TypeVar("_Chosen", bound=Section)
+
+
+def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
+    """Read and check a configuration: the path of a TOML file, or a dict of the same tables.
+
+    `overrides` are strings such as "time.tau=0.1", as `--set` takes them. A relative `initial.path`
+    starts at the file's folder, or for a dict at the working directory. Raises InputError.
+    """
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    if isinstance(source, Config):
+        return load_config(source.to_dict(), overrides) if overrides else source
+    if isinstance(source, Mapping):
+        return _build(with_overrides(source, overrides), Path.cwd())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a configuration is a path or a dict, not {brief(source)}")
+    with toml_tables(Path(source)) as tables:
+        try:
+            return _build(with_overrides(tables, overrides), Path(source).absolute().parent)
+        except SettingError as error:
+            if any(override.partition("=")[0].strip().lower() == error.key for override in overrides):
+                raise InputError(f"--set: {error}") from None
+            raise
+
+
+def _build(written: Mapping[str, Any], folder: Path) -> Config:
+    tables = _split_tables(written)
+    model_type = _choose(tables, "model", "name", MODELS, default="pfc")
+    initial_type = _choose(tables, "initial", "kind", INITIAL_KINDS, default="noise")
+    types: dict[str, type[Section]] = {
+        "model": model_type, "grid": Grid, "time": Time, "initial": initial_type, "output": Output,
+    }  # fmt: skip
+    for name in TABLES:
+        _check_keys(name, tables[name], types)
+
+    sweepable = [*model_type.numeric_keys(), "kappa", "tau"]
+    sweepable += [key for key in ("seed", "density") if key in initial_type.model_fields]
+    sweep = read_sweep(tables["sweep"], sweepable) if "sweep" in tables else None
+    swept = {} if sweep is None else sweep.values
+    only_swept = tuple(key for key in swept if key not in tables[home_table(key)])
+    # Every rule on a number is a bound, so the smallest and the largest values stand for all of them.
+    for end in (0, -1) if swept else ():
+        _check_member(tables, {key: values[end] for key, values in swept.items()}, types, folder)
+    stand_ins = {key: swept[key][0] for key in only_swept}
+    return replace(
+        _validate(_with_values(tables, stand_ins), types, folder), sweep=sweep, only_swept=only_swept
+    )
+
+
+def _split_tables(written: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    with checking(""):
+        given = known_keys(written, [*TABLES, "sweep"])
+    tables: dict[str, dict[str, Any]] = {name: {} for name in TABLES}
+    for name, table in given.items():
+        with checking(name):
+            tables[name] = {key: value for key, value in known_keys(table).items() if value is not None}
+    return tables
+
+
+def _choose(
+    tables: dict[str, dict[str, Any]], name: str, key: str, choices: Mapping[str, type[_Chosen]], default: str
+) -> type[_Chosen]:
+    choice = tables[name][key] = as_name(tables[name].get(key, default))
+    with checking(name):
+        if not isinstance(choice, str) or choice not in choices:
+            raise KeyProblem(
+                key, f"cannot be {brief(choice)}; {suggest(brief(choice).strip(chr(39)), choices)}"
+            )
+        return choices[choice]
+
+
+def _check_keys(name: str, table: Mapping[str, Any], types: Mapping[str, type[Section]]) -> None:
+    """Unknown keys come first, since a misspelt key also looks like a missing one."""
+    with checking(name):
+        for key in table.keys() - types[name].model_fields.keys():
+            if homes := [other for other, section in types.items() if key in section.model_fields]:
+                raise KeyProblem(key, f"is not a known key; did you mean {homes[0]}.{key}?")
+            if name == "initial" and (
+                kinds := [k for k, t in INITIAL_KINDS.items() if key in t.model_fields]
+            ):
+                raise KeyProblem(
+                    key, f'is not a key of kind = "{table["kind"]}"; did you mean kind = "{kinds[0]}"?'
+                )
+        known_keys(table, types[name].model_fields)
+
+
+def _with_values(tables: dict[str, dict[str, Any]], values: Mapping[str, float]) -> dict[str, dict[str, Any]]:
+    changed = {name: dict(table) for name, table in tables.items()}
+    for key, value in values.items():
+        changed[home_table(key)][key] = value
+    return changed
+
+
+def _check_member(
+    tables: dict[str, dict[str, Any]],
+    values: Mapping[str, float],
+    types: Mapping[str, type[Section]],
+    folder: Path,
+) -> None:
+    try:
+        _validate(_with_values(tables, values), types, folder)
+    except SettingError as error:
+        for key in values:
+            if error.key == f"{home_table(key)}.{key}":
+                raise SettingError(str(error).replace(error.key, f"sweep.{key}", 1), f"sweep.{key}") from None
+        raise
+
+
+def _validate(tables: dict[str, dict[str, Any]], types: Mapping[str, type[Section]], folder: Path) -> Config:
+    sections: dict[str, Any] = {}
+    for name in TABLES:
+        with checking(name):
+            sections[name] = types[name].model_validate(tables[name])
+    with checking("initial"):
+        if isinstance(sections["initial"], FileInitial):
+            sections["initial"] = sections["initial"].relative_to(folder)
+        sections["initial"].check(sections["grid"], sections["model"])
+    return Config(**sections)

@@ -1,0 +1,49 @@
+"""`--set KEY=VALUE`: a dotted key, and a TOML value or a bare word."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from pfcflow.config.problems import checking
+from pfcflow.errors import InputError
+from pfcflow.settings import brief, known_keys
+
+# Setting one of a pair replaces the other, since a command line has no way to remove a key.
+_RIVAL_PAIRS = (("steps", "t_end"), ("snapshot_every", "snapshot_interval"), ("length", "cells"))
+_RIVALS = {key: rival for pair in _RIVAL_PAIRS for key, rival in (pair, pair[::-1])}
+_MAX_KEY_PARTS = 4
+
+
+def with_overrides(tables: object, overrides: Iterable[str]) -> dict[str, Any]:
+    """A copy of `tables` with each KEY=VALUE applied in turn."""
+    with checking(""):
+        result = known_keys(tables)
+    parsed = [_parse(override) for override in overrides]
+    for path, value in parsed:
+        table = result
+        for depth, name in enumerate(path[:-1], start=1):
+            with checking(".".join(path[:depth])):
+                table[name] = known_keys(table.get(name, {}))
+            table = table[name]
+        rival = _RIVALS.get(path[-1], "")
+        if all(other != [*path[:-1], rival] for other, _ in parsed):
+            table.pop(rival, None)
+        table[path[-1]] = value
+    return result
+
+
+def _parse(override: str) -> tuple[list[str], object]:
+    key, equals, text = override.partition("=")
+    path = [part.strip().lower() for part in key.split(".")]
+    if not equals or not all(path) or not text.strip() or not 2 <= len(path) <= _MAX_KEY_PARTS:
+        raise InputError(f"--set {brief(override)} is not of the form TABLE.KEY=VALUE, such as time.tau=0.1")
+    try:
+        document = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        if re.match(r"\s*[\[{\"']", text):
+            raise InputError(f"--set {brief(override)}: the value is not valid TOML") from None
+        return path, text.strip()
+    if len(document) > 1:
+        raise InputError(f"--set {brief(override)}: give one value for each --set")
+    return path, document["value"]

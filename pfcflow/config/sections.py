@@ -1,0 +1,153 @@
+"""The [time] and [output] tables, and the initial field that is read from a file."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, PlainValidator, field_validator, model_validator
+
+from pfcflow.physics.initial import Initial
+from pfcflow.schemes import SCHEMES
+from pfcflow.settings import (
+    Count,
+    Integer,
+    KeyProblem,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    as_name,
+    as_number,
+    brief,
+    suggest,
+)
+
+MAX_STEPS = 10**12
+# A time within this fraction of a step of its target has reached it.
+LANDING_SLACK = 1e-9
+
+Kappa = float | Literal["auto", "lemma"]
+
+
+def _as_kappa(value: object) -> Kappa:
+    name = as_name(value)
+    if isinstance(name, str) and name.isalpha():
+        if name not in ("auto", "lemma"):
+            raise ValueError(f'must be a number, "auto" or "lemma", not {brief(value)}')
+        return "auto" if name == "auto" else "lemma"
+    if (kappa := as_number(value)) < 0:
+        raise ValueError(f"must be at least 0, not {kappa:g}")
+    return kappa
+
+
+def _known_scheme(name: str) -> str:
+    if name not in SCHEMES:
+        raise ValueError(f"cannot be {brief(name)}; {suggest(name, SCHEMES)}")
+    return name
+
+
+class Time(Section):
+    """The scheme, the step and the horizon. With a `tolerance`, τ adapts and `tau` is its first value."""
+
+    scheme: Annotated[str, Name, AfterValidator(_known_scheme)] = "etdrk2"
+    tau: Positive
+    kappa: Annotated[Kappa, PlainValidator(_as_kappa)]
+    steps: Count | None = None
+    t_end: Positive | None = None
+    energy_rtol: NonNegative = 1e-12
+    tolerance: Positive | None = None
+    tau_min: Positive | None = None
+    tau_max: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_one_horizon(self) -> Self:
+        if self.steps is None and self.t_end is None:
+            raise KeyProblem("steps", "or time.t_end must be set")
+        if self.steps is not None and self.t_end is not None:
+            raise KeyProblem("steps", "and time.t_end are both set; keep one")
+        if self.t_end is not None and self.t_end / self.tau > MAX_STEPS:
+            raise KeyProblem("tau", f"would take more than {MAX_STEPS:.0e} steps to reach time.t_end")
+        return self
+
+    @model_validator(mode="after")
+    def _controls_fit_the_scheme(self) -> Self:
+        if self.kappa == "lemma" and not SCHEMES[self.scheme].covered_by_lemma:
+            raise KeyProblem("kappa", f'cannot be "lemma" for {self.scheme}: the lemma covers only etdrk2')
+        if not self.adaptive:
+            for key in ("tau_min", "tau_max"):
+                if getattr(self, key) is not None:
+                    raise KeyProblem(key, "needs time.tolerance, which makes τ adaptive")
+        elif SCHEMES[self.scheme].order < 2:
+            raise KeyProblem("tolerance", f"needs a scheme of order 2 or more, not {self.scheme}")
+        elif not self.tau_limits[0] <= self.tau <= self.tau_limits[1]:
+            raise KeyProblem("tau", "must lie between time.tau_min and time.tau_max")
+        return self
+
+    @property
+    def adaptive(self) -> bool:
+        return self.tolerance is not None
+
+    @property
+    def controlled(self) -> bool:
+        """Whether the solver chooses κ or τ, and so may reject a step."""
+        return self.adaptive or isinstance(self.kappa, str)
+
+    @property
+    def tau_limits(self) -> tuple[float, float]:
+        return self.tau_min or self.tau * 1e-6, self.tau_max or self.tau * 1e6
+
+    @property
+    def planned_steps(self) -> int:
+        """The steps to the horizon if τ stays as it is."""
+        if self.t_end is None:
+            return self.steps or 0
+        return max(1, math.ceil(self.t_end / self.tau - LANDING_SLACK))
+
+    def reached(self, step: int, t: float) -> bool:
+        """Whether a run at this step and time is at its horizon."""
+        return step >= (self.steps or 0) if self.t_end is None else t >= self.t_end * (1 - 1e-15)
+
+    @property
+    def horizon(self) -> str:
+        return f"{self.steps} steps" if self.t_end is None else f"t = {self.t_end:g}"
+
+
+class Output(Section):
+    snapshot_every: Count | None = None
+    snapshot_interval: Positive | None = None
+    dtype: Annotated[Literal["float64", "float32"], Name] = "float64"
+    checkpoint_seconds: Positive = 600.0
+
+    @model_validator(mode="after")
+    def _has_one_schedule(self) -> Self:
+        if self.snapshot_every is not None and self.snapshot_interval is not None:
+            raise KeyProblem("snapshot_every", "and output.snapshot_interval are both set; keep one")
+        return self
+
+
+class FileInitial(Initial):
+    """A .npy file, or one snapshot of a run's store (by default its last)."""
+
+    kind: Literal["file"] = "file"
+    path: Path
+    snapshot: Integer = -1
+
+    @field_validator("path")
+    @classmethod
+    def _has_no_escapes(cls, path: Path) -> Path:
+        if any(ord(character) < 32 for character in str(path)):
+            raise ValueError(
+                f"is {brief(str(path))}: between double quotes a backslash starts an escape; "
+                "use forward slashes or single quotes"
+            )
+        return path
+
+    def relative_to(self, folder: Path) -> Self:
+        """The same file by its absolute path. Backslashes part folders unless they are in the file's name."""
+        try:
+            path = folder / self.path.expanduser()
+            if "\\" in str(self.path) and not path.exists():
+                path = folder / str(self.path).replace("\\", "/")
+            return self.model_copy(update={"path": path.resolve()})
+        except (OSError, RuntimeError, UnicodeError) as error:
+            raise KeyProblem("path", f"is not a usable path: {brief(str(error))}") from None

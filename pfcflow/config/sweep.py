@@ -1,0 +1,101 @@
+"""The [sweep] table: the values of each swept key, and how members are run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from pfcflow.config.problems import checking
+from pfcflow.settings import (
+    Count,
+    KeyProblem,
+    Name,
+    Number,
+    Positive,
+    Section,
+    as_integer,
+    as_list,
+    as_number,
+    known_keys,
+)
+
+MAX_RUNS = 1_000_000
+MIN_REFINE = 1e-9
+
+
+def rounded(value: float) -> float:
+    """To 12 significant digits, so that a computed value equals the one a user would type."""
+    return float(f"{value:.12g}") + 0.0
+
+
+class Range(Section):
+    """`num` values from `start` to `stop`, both included."""
+
+    start: Number
+    stop: Number
+    num: Count
+    scale: Annotated[Literal["linear", "log"], Name] = "linear"
+
+    @model_validator(mode="after")
+    def _can_be_spaced(self) -> Self:
+        if self.num > MAX_RUNS:
+            raise KeyProblem("num", f"is {self.num:,}; a sweep may have {MAX_RUNS:,} runs")
+        if self.num == 1 and self.start != self.stop:
+            raise KeyProblem("num", "must be at least 2, since a range includes both ends")
+        if self.scale == "log" and min(self.start, self.stop) <= 0:
+            raise KeyProblem("scale", 'cannot be "log" unless start and stop are above 0')
+        return self
+
+    def values(self) -> list[float]:
+        with np.errstate(all="ignore"):
+            if self.scale == "log":
+                spaced = np.geomspace(self.start, self.stop, self.num)
+            else:
+                spaced = np.linspace(self.start, self.stop, self.num)
+                # Rounding to significant digits would keep the residue where a range crosses zero.
+                spaced[np.abs(spaced) < 1e-14 * max(abs(self.start), abs(self.stop))] = 0.0
+        return [rounded(value) for value in spaced]
+
+
+class SweepOptions(Section):
+    refine: Positive | None = None
+    stop_at_rise: bool = True
+    keep_fields: bool = False
+
+    @model_validator(mode="after")
+    def _width_can_be_reached(self) -> Self:
+        if self.refine is not None and self.refine < MIN_REFINE:
+            raise KeyProblem("refine", f"must be at least {MIN_REFINE:g}")
+        return self
+
+
+@dataclass(frozen=True)
+class Sweep:
+    values: Mapping[str, tuple[float, ...]]  # sorted and distinct, for each swept key
+    options: SweepOptions
+
+    def to_dict(self) -> dict[str, Any]:
+        swept = {key: list(values) for key, values in self.values.items()}
+        return swept | self.options.model_dump(mode="json", exclude_none=True)
+
+
+def read_sweep(written: object, sweepable: list[str]) -> Sweep:
+    with checking("sweep"):
+        table = known_keys(written, [*sweepable, *SweepOptions.model_fields])
+        options = SweepOptions.model_validate({key: table[key] for key in table if key not in sweepable})
+    values = {key: _read_values(key, table[key]) for key in sweepable if key in table}
+    with checking("sweep"):
+        if (runs := prod(map(len, values.values()))) > MAX_RUNS:
+            raise ValueError(f"has {runs:,} runs; the limit is {MAX_RUNS:,}")
+    return Sweep(values, options)
+
+
+def _read_values(key: str, written: object) -> tuple[float, ...]:
+    with checking(f"sweep.{key}"):
+        listed = Range.model_validate(written).values() if isinstance(written, Mapping) else as_list(written)
+        if not listed:
+            raise ValueError("has no values")
+        return tuple(sorted({as_integer(value) if key == "seed" else as_number(value) for value in listed}))
