@@ -1,0 +1,40 @@
+"""Finding the team that this process belongs to."""
+
+import sys
+
+from pfcflow.errors import InputError
+from pfcflow.parallel.launcher import detect_launch
+from pfcflow.parallel.team import Team
+
+MPI_INSTALL_ADVICE = (
+    "install FFTW's headers (libfftw3-dev on Debian), then `pip install \".[mpi]\"` in pfcflow's folder; "
+    "on a workstation without an MPI library, `pip install mpich` gives one"
+)
+
+
+def join_team() -> Team:
+    """All the ranks that were launched together, or this process alone."""
+    launch = detect_launch()
+    if launch is None and not _mpi_already_spans_ranks():
+        return Team()
+    try:
+        from pfcflow.parallel.mpi import MpiTeam
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"running on several ranks needs mpi4py and mpi4py-fft ({cause}): {MPI_INSTALL_ADVICE}"
+        ) from None
+    team = MpiTeam()
+    if launch is not None and team.size < launch.size:
+        raise InputError(
+            f"the launcher started {launch.size} processes ({launch.variable}), but {team.library()} sees "
+            f"{team.size}, so they would all write the same store. Use the mpirun of the MPI library that "
+            "mpi4py loads, or tell srun its interface (--mpi=pmi2 for MPICH, --mpi=pmix for Open MPI)"
+        )
+    return team
+
+
+def _mpi_already_spans_ranks() -> bool:
+    """Covers launchers whose variables are unknown, for a script that has imported MPI itself."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1

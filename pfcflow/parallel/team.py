@@ -1,0 +1,79 @@
+"""The collective operations of a run, for a team of one process. `MpiTeam` gives them for several."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfcflow.arrays import Floats
+from pfcflow.errors import PfcflowError, describe
+
+_Value = TypeVar("_Value")
+
+
+class Transpose(NamedTuple):
+    """Moves an array of shape (tiles, nx, width) between being split over x and being split over tiles."""
+
+    planes: range
+    tiles: range
+    by_planes: NDArray[Any]  # (all tiles, len(planes), width)
+    by_tiles: NDArray[Any]  # (len(tiles), nx, width)
+    to_tiles: Callable[[], None]
+    to_planes: Callable[[], None]
+    free: Callable[[], None]
+
+
+Allocator = Callable[[tuple[int, ...], type], NDArray[Any]]
+
+
+class Team:
+    """Every method is collective: all ranks call it, in the same order."""
+
+    rank = 0
+    size = 1
+
+    def allgather(self, value: _Value) -> list[_Value]:
+        return [value]
+
+    def allgather_numbers(self, numbers: Sequence[float]) -> Floats:
+        """Every rank's numbers, as (size, len(numbers))."""
+        return np.array([numbers], dtype=np.float64)
+
+    def exchange(self, parcels: list[_Value]) -> list[_Value]:
+        """Send parcels[r] to rank r, and return what each rank sent here."""
+        return parcels
+
+    def transpose(self, shape: tuple[int, int, int], dtype: type, allocate: Allocator) -> Transpose:
+        array = allocate(shape, dtype)
+        return Transpose(range(shape[1]), range(shape[0]), array, array, _nothing, _nothing, _nothing)
+
+    @contextmanager
+    def aborting(self) -> Iterator[None]:
+        """End every rank if an error that the others may not know of leaves the block."""
+        yield
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """If the block fails on any rank, raise the same PfcflowError on all. It must hold no collective."""
+        failure: PfcflowError | None = None
+        try:
+            yield
+        except PfcflowError as error:
+            failure = error
+        except (OSError, MemoryError) as error:
+            failure = PfcflowError(describe(error))
+        for reported in self.allgather(failure):
+            if reported is not None:
+                raise reported
+
+    def from_root(self, action: Callable[[], _Value]) -> _Value:
+        """Do `action` on rank 0 alone, and give every rank its result or its error."""
+        with self.agreeing():
+            results = [action()] if self.rank == 0 else []
+        return self.allgather(results)[0][0]
+
+
+def _nothing() -> None:
+    """In one process both sides of a transpose are the same array."""
