@@ -1,6 +1,7 @@
 """Array types, and ways to cut a range of indices into pieces."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import TypeAlias
 
@@ -28,3 +29,19 @@ def share(count: int, parts: int, part: int) -> range:
 def plane_batches(planes: range, shape: tuple[int, ...]) -> list[range]:
     """Cut x-planes of a grid into batches of about 2 MB, so that temporaries stay small."""
     return pieces(planes, max(1, 2**18 // prod(shape[1:])))
+
+
+def read_in_batches(read: PlaneSource, size: int, count: int) -> PlaneSource:
+    """The same field of `count` planes, with `read` asked only for whole batches and the last one kept."""
+
+    @lru_cache(maxsize=1)
+    def batch(index: int) -> Floats:
+        return read(range(index * size, min((index + 1) * size, count)))
+
+    def source(planes: range) -> Floats:
+        indices = range(planes.start // size, (planes.stop - 1) // size + 1)
+        return np.concatenate(
+            [batch(i)[max(planes.start - i * size, 0) : planes.stop - i * size] for i in indices]
+        )
+
+    return source

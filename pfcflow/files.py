@@ -26,13 +26,13 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def lock(file: IO[str], *, wait: bool) -> bool:
+def lock(file: IO[str], *, wait: bool, shared: bool = False) -> bool:
     """Lock `file` until it is closed or the process dies. False where the file system has no locks.
 
     Raises BlockingIOError if another process holds the lock and `wait` is false.
     """
     try:
-        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
     except OSError as error:
         if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             return False

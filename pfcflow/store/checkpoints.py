@@ -1,0 +1,72 @@
+"""Checkpoints: a float64 field in a folder of its own, whose name is recorded only once it is whole."""
+
+import json
+import shutil
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pfcflow.arrays import PlaneSource
+from pfcflow.errors import describe
+from pfcflow.files import write_atomically
+from pfcflow.parallel.team import Team
+from pfcflow.physics.grid import Grid
+from pfcflow.store.fields import DamagedField, FieldSlot, define_field
+from pfcflow.store.group import Group
+
+
+def write_checkpoint(parent: Path, grid: Grid, source: PlaneSource, planes: range, team: Team) -> str:
+    """Collective. Returns the name of a new folder under `parent`."""
+    name = team.from_root(lambda: f"checkpoint-{uuid.uuid4().hex[:12]}")
+    group = Group(parent / name)
+    define_field(group, "u", grid, {}, long_name="density field")
+    FieldSlot(group, "u").write(source, planes, team)
+    team.from_root(group.commit)
+    return name
+
+
+def read_checkpoint(folder: Path) -> PlaneSource:
+    try:
+        return FieldSlot(Group.read(folder), "u").source()
+    except (OSError, ValueError, KeyError) as error:
+        raise DamagedField(f"{folder} cannot be read ({describe(error)})") from None
+
+
+class MemberCheckpoints:
+    """The last checkpoint of a sweep's member. Every method is collective.
+
+    Two workers may run one member at once, after a lost connection. Either's checkpoint will do.
+    """
+
+    def __init__(self, folder: Path, team: Team) -> None:
+        self._folder, self._team = folder, team
+        self._last: str | None = None
+
+    def load(self) -> tuple[dict[str, Any], PlaneSource] | None:
+        """The saved state and field, if any. Raises DamagedField, now or when the field is read."""
+        state = self._team.from_root(self._read_state)
+        if state is None:
+            return None
+        self._last = name = state.pop("checkpoint")
+        with self._team.agreeing():
+            return state, read_checkpoint(self._folder / name)
+
+    def save(self, state: Mapping[str, Any], grid: Grid, source: PlaneSource, planes: range) -> None:
+        name = write_checkpoint(self._folder, grid, source, planes, self._team)
+
+        def commit() -> None:
+            write_atomically(self._folder / "state.json", json.dumps({**state, "checkpoint": name}).encode())
+            if self._last is not None:
+                shutil.rmtree(self._folder / self._last, ignore_errors=True)
+
+        self._team.from_root(commit)
+        self._last = name
+
+    def _read_state(self) -> dict[str, Any] | None:
+        try:
+            return dict(json.loads((self._folder / "state.json").read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (ValueError, TypeError) as error:
+            raise DamagedField(f"{self._folder}/state.json cannot be read ({describe(error)})") from None

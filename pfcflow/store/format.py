@@ -1,0 +1,45 @@
+"""Names and numbers that stored data relies on."""
+
+import json
+from enum import IntEnum
+from importlib.metadata import PackageNotFoundError, version
+from platform import python_version
+from typing import Any, Literal
+
+from pfcflow.config import Config
+from pfcflow.version import __version__
+
+FORMAT = 1
+# A subgroup for the lock and the checkpoints. The root's metadata leaves it out, so readers never see it.
+PRIVATE = "_restart"
+
+Kind = Literal["run", "sweep"]
+
+
+class MemberStatus(IntEnum):
+    PENDING = 0
+    STABLE = 1
+    ENERGY_RISE = 2
+    DIVERGED = 3
+    ERROR = 4
+
+
+def root_attributes(kind: Kind, config: Config, fingerprint: str) -> dict[str, Any]:
+    """`fingerprint` identifies the content of an initial file, and is empty for other kinds of field."""
+    return {
+        "pfcflow_format": FORMAT,
+        "kind": kind,
+        "config": config.to_json(),
+        "versions": json.dumps(library_versions()),
+        "initial_fingerprint": fingerprint,
+    }
+
+
+def library_versions() -> dict[str, str]:
+    versions = {"pfcflow": __version__, "python": python_version()}
+    for name in ("numpy", "numba", "pyfftw", "zarr", "mpi4py", "mpi4py-fft", "distributed"):
+        try:
+            versions[name] = version(name)
+        except PackageNotFoundError:
+            continue
+    return versions

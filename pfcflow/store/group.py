@@ -1,0 +1,134 @@
+"""A Zarr group whose changes become visible all at once.
+
+Arrays are defined, resized and written here first. `commit` then replaces the root's zarr.json, which
+holds a copy of every array's metadata and is all that xarray consults.
+"""
+
+import asyncio
+import json
+import math
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import zarr
+from zarr.abc.buffer import Buffer
+from zarr.buffer.cpu import Buffer as CpuBuffer
+from zarr.storage import LocalStore, MemoryStore, StorePath
+
+from pfcflow.files import write_atomically
+
+METADATA = "zarr.json"
+
+
+class _DurableStore(LocalStore):
+    """Chunks must be on disk before the commit that points to them, or a lost node leaves holes."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(write_atomically, self.root / key, value.as_numpy_array().data)
+
+
+class Group:
+    """Kept in memory if `folder` is None. A copy sent to another process can write chunks of its arrays."""
+
+    def __init__(self, folder: Path | None, attributes: Mapping[str, Any] | None = None) -> None:
+        self.folder = folder
+        self.attributes = dict(attributes or {})
+        self.memory: dict[str, Buffer] = {}
+        self._arrays: dict[str, dict[str, Any]] = {}
+        self._changed: set[str] = set()
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        """The last commit. Raises OSError, or ValueError if the metadata is not a group's."""
+        document = json.loads((folder / METADATA).read_bytes())
+        try:
+            group = cls(folder, document["attributes"])
+            group._arrays = dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
+        except (KeyError, TypeError, AttributeError):
+            raise ValueError(f"its {METADATA} does not describe a group") from None
+        return group
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._arrays)
+
+    def define(
+        self,
+        name: str,
+        sizes: Mapping[str, int],
+        chunks: tuple[int, ...],
+        dtype: str = "float64",
+        *,
+        fill: float = math.nan,
+        **attributes: object,
+    ) -> None:
+        """Add an array with these dimensions and sizes. Chunks that are never written read as `fill`."""
+        blosc = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": 0}
+        self._arrays[name] = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(sizes.values()),
+            "dimension_names": list(sizes),
+            "data_type": dtype,
+            "fill_value": "NaN" if math.isnan(fill) else fill,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "blosc", "configuration": blosc | {"typesize": np.dtype(dtype).itemsize}},
+                {"name": "crc32c"},
+            ],
+            "attributes": attributes,
+        }
+        self._changed.add(name)
+
+    def dimensions(self, name: str) -> list[str]:
+        return list(self._arrays[name]["dimension_names"])
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self._arrays[name]["shape"])
+
+    def resize(self, dimension: str, size: int) -> None:
+        """Give every array that has this dimension the new size. No chunk moves."""
+        for name, document in self._arrays.items():
+            if dimension in (dimensions := document["dimension_names"]):
+                axis = dimensions.index(dimension)
+                if document["shape"][axis] != size:
+                    document["shape"][axis] = size
+                    self._changed.add(name)
+
+    def array(self, name: str, *, sparse: bool = False) -> Any:
+        """The zarr.Array as it now stands. If `sparse`, a chunk set to the fill value is deleted."""
+        store = MemoryStore(self.memory) if self.folder is None else _DurableStore(self.folder)
+        metadata: Any = self._arrays[name]
+        settings: Any = {"write_empty_chunks": not sparse}
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, name), config=settings))
+
+    def subset(self, name: str) -> "Group":
+        """A light copy that knows one array."""
+        group = Group(self.folder)
+        group._arrays[name] = self._arrays[name]
+        return group
+
+    def commit(self) -> None:
+        for name in sorted(self._changed):
+            self._put(f"{name}/{METADATA}", self._arrays[name])
+        self._changed.clear()
+        consolidated = {"kind": "inline", "must_understand": False, "metadata": self._arrays}
+        root = {"zarr_format": 3, "node_type": "group", "attributes": self.attributes}
+        self._put(METADATA, root | {"consolidated_metadata": consolidated})
+
+    def erase(self, name: str) -> None:
+        """Delete the files under a name that no commit points to."""
+        if self.folder is not None and (self.folder / name).is_dir():
+            shutil.rmtree(self.folder / name)
+
+    def _put(self, key: str, document: Mapping[str, Any]) -> None:
+        content = json.dumps(document, allow_nan=False).encode()
+        if self.folder is None:
+            self.memory[key] = CpuBuffer.from_bytes(content)
+        else:
+            write_atomically(self.folder / key, content)

@@ -1,0 +1,185 @@
+"""A run's store: its history, its snapshots, and the point from which it continues."""
+
+import json
+from collections.abc import Mapping, Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from pfcflow.arrays import PlaneSource
+from pfcflow.config import Config
+from pfcflow.parallel.team import Team
+from pfcflow.store.checkpoints import read_checkpoint, write_checkpoint
+from pfcflow.store.claim import clear_private
+from pfcflow.store.fields import FieldSlot, count_chunks, define_field, field_chunks, write_nodes
+from pfcflow.store.format import PRIVATE, root_attributes
+from pfcflow.store.group import Group
+
+# In the order of a row of the history.
+_HISTORY = {
+    "step": "step number",
+    "t": "simulated time",
+    "energy": "discrete free energy",
+    "density": "mean of u",
+    "u_min": "least u over the stages of the step",
+    "u_max": "greatest u over the stages of the step",
+    "tau": "time step that led to this step",
+    "kappa": "stabiliser that led to this step",
+}
+_HISTORY_CHUNK = 2**15
+_SMALLEST_CHUNK_BYTES = 2**20
+
+
+def _snapshots_per_chunk(config: Config) -> int:
+    """Small snapshots share a chunk, which keeps the number of files down."""
+    field_bytes = config.grid.points * np.dtype(config.output.dtype).itemsize
+    return min(max(1, _SMALLEST_CHUNK_BYTES // field_bytes), 256)
+
+
+def lay_out_run(group: Group, config: Config, fingerprint: str) -> None:
+    group.attributes = root_attributes("run", config, fingerprint) | {
+        "status": "running",
+        "first_rise_step": -1,
+    }
+    for name, meaning in _HISTORY.items():
+        if name == "step":
+            group.define(name, {"step": 0}, (_HISTORY_CHUNK,), "int64", fill=-1, long_name=meaning)
+        else:
+            group.define(name, {"step": 0}, (_HISTORY_CHUNK,), long_name=meaning)
+    group.define("time", {"time": 0}, (_HISTORY_CHUNK,), long_name="simulated time of the snapshot")
+    group.define(
+        "snapshot_step", {"time": 0}, (_HISTORY_CHUNK,), "int64", fill=-1, long_name="step of the snapshot"
+    )
+    write_nodes(group, config.grid)
+    define_field(
+        group,
+        "u",
+        config.grid,
+        {"time": 0},
+        config.output.dtype,
+        fields_per_chunk=_snapshots_per_chunk(config),
+        long_name="density field",
+        coordinates="snapshot_step",
+    )
+
+
+def run_store_size(config: Config, steps: int, snapshots: int) -> tuple[int, int]:
+    """Bytes before compression, and files, with the two checkpoints that may stand at once."""
+    grid, dtype = config.grid, config.output.dtype
+    size = grid.points * (snapshots * np.dtype(dtype).itemsize + 2 * 8) + 8 * len(_HISTORY) * (steps + 1)
+    files = ceil(snapshots / _snapshots_per_chunk(config)) * count_chunks(
+        grid.shape, field_chunks(grid.shape, dtype)
+    )
+    files += 2 * (count_chunks(grid.shape, field_chunks(grid.shape)) + 2)
+    files += len(_HISTORY) * (1 + ceil((steps + 1) / _HISTORY_CHUNK)) + 2 * (2 + grid.ndim) + 4
+    return size, files
+
+
+def restart_point(group: Group) -> dict[str, Any] | None:
+    """`position` is the solver's state, and `snapshots` their count there. The field is in the folder
+    named by `checkpoint` or, if that is null, in the last of those snapshots.
+    """
+    text = group.attributes.get("restart")
+    return None if text is None else dict(json.loads(text))
+
+
+class RunStore:
+    """Every rank has one, and calls its methods together. Only rank 0 writes the history and the metadata."""
+
+    def __init__(self, group: Group, config: Config, planes: range, team: Team) -> None:
+        self._group, self._config, self._planes, self._team = group, config, planes, team
+        self._restart = restart_point(group)
+        self._snapshots = self._restart["snapshots"] if self._restart else 0
+        self._rows: list[Sequence[float]] = []
+        self._snapshot_rows: list[Sequence[float]] = []
+        self.last_snapshot_step = self._restart["last_snapshot_step"] if self._restart else -1
+
+    @property
+    def has_unsaved_snapshots(self) -> bool:
+        return bool(self._snapshot_rows)
+
+    def checkpoint(self) -> tuple[dict[str, Any], PlaneSource] | None:
+        """The solver's position and field at the last checkpoint."""
+        if self._restart is None or self._group.folder is None:
+            return None
+        with self._team.agreeing():
+            if (name := self._restart["checkpoint"]) is None:
+                field = FieldSlot(self._group, "u", (self._snapshots - 1,)).source()
+            else:
+                field = read_checkpoint(self._group.folder / PRIVATE / name)
+        return self._restart["position"], field
+
+    def rewind(self) -> None:
+        """Drop what lies after the checkpoint, which is about to be computed again."""
+        position = self._restart["position"] if self._restart else {"step": -1, "first_rise_step": -1}
+        self._group.resize("step", position["step"] + 1)
+        self._group.resize("time", self._snapshots)
+        self._group.attributes.pop("error", None)
+        self._group.attributes["config"] = self._config.to_json()
+        self.publish("running", position["first_rise_step"])
+
+    def add_row(self, row: Sequence[float]) -> None:
+        if self._team.rank == 0:
+            self._rows.append(row)
+
+    def add_snapshot(self, step: int, t: float, field: PlaneSource) -> None:
+        """Readers see it after the next `publish` or `save`."""
+        self._group.resize("time", self._snapshots + 1)
+        try:
+            FieldSlot(self._group, "u", (self._snapshots,)).write(field, self._planes, self._team)
+        except BaseException:
+            self._group.resize("time", self._snapshots)
+            raise
+        self._snapshots += 1
+        self._snapshot_rows.append((t, step))
+        self.last_snapshot_step = step
+
+    def snapshot_serves_as_checkpoint(self, step: int) -> bool:
+        return self._group.folder is None or (
+            self.last_snapshot_step == step and self._config.output.dtype == "float64"
+        )
+
+    def save(self, status: str, position: Mapping[str, Any], field: PlaneSource | None) -> None:
+        """Publish with a new checkpoint: `field`, or the last snapshot if that is None."""
+        name = None
+        if field is not None and self._group.folder is not None:
+            name = write_checkpoint(
+                self._group.folder / PRIVATE, self._config.grid, field, self._planes, self._team
+            )
+        self._restart = {
+            "position": dict(position),
+            "checkpoint": name,
+            "snapshots": self._snapshots,
+            "last_snapshot_step": self.last_snapshot_step,
+        }
+        self._group.attributes["restart"] = json.dumps(self._restart, allow_nan=False)
+        self.publish(status, position["first_rise_step"])
+
+    def publish(self, status: str, first_rise_step: int) -> None:
+        """Show readers every step and snapshot so far."""
+        self._group.attributes |= {"status": status, "first_rise_step": first_rise_step}
+        self._team.from_root(self._commit)
+        self._rows, self._snapshot_rows = [], []
+
+    def mark_failed(self, reason: str) -> None:
+        """Not collective, and silent if the disk refuses. All else stays as in the last commit."""
+        if self._team.rank == 0 and self._group.folder is not None:
+            try:
+                committed = Group.read(self._group.folder)
+                committed.attributes |= {"status": "error", "error": reason}
+                committed.commit()
+            except (OSError, ValueError):
+                return
+
+    def _commit(self) -> None:
+        group = self._group
+        if self._rows:
+            group.resize("step", int(self._rows[-1][0]) + 1)
+        for names, rows in ((list(_HISTORY), self._rows), (["time", "snapshot_step"], self._snapshot_rows)):
+            for name, column in zip(names, np.array(rows).T, strict=True) if rows else ():
+                array = group.array(name)
+                array[-len(column) :] = column.astype(array.dtype)
+        group.commit()
+        if group.folder is not None:
+            clear_private(group.folder, keep=(self._restart and self._restart["checkpoint"]) or None)
