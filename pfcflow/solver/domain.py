@@ -55,7 +55,7 @@ class Domain:
         return aligned_zeros(self._by_tiles.shape)
 
     def pass_over_planes(self, rewrite: Callable[[int, Floats], None]) -> None:
-        """Pass 1: `rewrite(block, u)` changes each block's real values in place, given as a flat array."""
+        """Pass 1: `rewrite(block, u)` changes each block's real values, a flat array, in place."""
 
         def work(space: _Workspace, index: int) -> None:
             block = self.blocks[index]
@@ -96,7 +96,7 @@ class Domain:
             self._from_real(transform, block)
 
     def read_planes(self, planes: range) -> Floats:
-        """A new array with some of this rank's planes of the work array's field: (len(planes), *shape[1:])."""
+        """A copy of some of this rank's planes of the work array's field: (len(planes), *shape[1:])."""
         values = np.empty((len(planes), *self.layout.plane_shape))
         start, stop = planes.start - self.planes.start, planes.stop - self.planes.start
         for block in self.blocks:

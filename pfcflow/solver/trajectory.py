@@ -36,7 +36,7 @@ class StepRecord(NamedTuple):
 
 @dataclass
 class Position:
-    """All that a restart needs beside the field. Checkpoints hold these names, so they are part of the format."""
+    """All that a restart needs beside the field. These names are part of the stored format."""
 
     tau: float  # for the next step
     kappa: float
@@ -89,7 +89,7 @@ class Trajectory:
         )
 
     def advance(self) -> None:
-        """Take one step and set `record`. If it diverges, `record` and `position` stay and the field is lost."""
+        """Take one step and set `record`. If it diverges, `record` and `position` stay; the field is lost."""
         position = self.position
         for _ in range(MAX_RETRIES + 1):
             tau, t_next = self._next_time()
@@ -98,9 +98,9 @@ class Trajectory:
                 return self._accept(trial, tau, t_next)
             self.stepper.undo()
         raise PfcflowError(
-            f"step {position.step + 1} was rejected {MAX_RETRIES + 1} times, lastly at τ = {tau:.3g} with κ near "
-            f"{position.kappa:.3g}. Take a smaller time.tau or a tamer initial field; if time.energy_rtol is "
-            "below 1e-14, rounding counts as an energy rise"
+            f"step {position.step + 1} was rejected {MAX_RETRIES + 1} times, lastly at τ = {tau:.3g} with "
+            f"κ near {position.kappa:.3g}. Take a smaller time.tau or a tamer initial field; if "
+            "time.energy_rtol is below 1e-14, rounding counts as an energy rise"
         )
 
     def _next_time(self) -> tuple[float, float]:
@@ -134,7 +134,7 @@ class Trajectory:
         return False
 
     def _raises_kappa(self, trial: Measurement) -> bool:
-        """One rung only: a rejected step's extremes may be huge, and a κ taken from them would freeze the run."""
+        """One rung only: a κ taken from a rejected step's huge extremes would freeze the run."""
         position = self.position
         if self._time.kappa == "lemma":
             extremes = min(position.u_min, trial.u_min), max(position.u_max, trial.u_max)

@@ -1,0 +1,27 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A TOML configuration.", show_default=False)]
+Store = Annotated[Path, Argument(metavar="STORE", help="The store of a run or a sweep.", show_default=False)]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a setting, such as time.tau=0.1. May be repeated."),
+]
+Out = Annotated[
+    Path | None,
+    Option("--out", metavar="STORE", help="The store. By default it is named after CONFIG, in this folder."),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the store instead of continuing it.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Check the input, print the work ahead, and write nothing.")
+]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress; warnings and results remain.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def store_path(out: Path | None, config: Path | None, kind: str) -> Path:
+    return out.expanduser() if out else Path(f"{config.stem if config else 'pfcflow'}.{kind}.zarr")

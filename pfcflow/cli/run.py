@@ -1,0 +1,73 @@
+"""`pfcflow run`."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from pfcflow.cli.messages import ExitCode, show_messages
+from pfcflow.cli.options import DryRun, Out, Overrides, Overwrite, Quiet, store_path
+from pfcflow.errors import InputError
+from pfcflow.runs.stopping import StopRequest
+
+DEFAULT_CONFIG = Path(__file__).parents[1] / "runs/default.toml"
+
+_log = logging.getLogger(__name__)
+
+
+def run(
+    config: Annotated[
+        Path | None,
+        Argument(metavar="[CONFIG]", help="A TOML configuration. Without one, a 128³ crystallisation."),
+    ] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+    quiet: Quiet = False,
+    threads: Annotated[int, Option(metavar="N", min=1, help="Threads for each rank.")] = 1,
+    walltime: Annotated[
+        str | None,
+        Option(metavar="HH:MM:SS", help="Stop with a checkpoint before this much time has passed."),
+    ] = None,
+) -> None:
+    """Do one run, in one process or under mpirun.
+
+    The same command, typed again, continues it.
+    """
+    show_messages(quiet=quiet)
+    with StopRequest(None if walltime is None else _seconds(walltime)) as stop:
+        from pfcflow.config import load_config
+        from pfcflow.parallel.joining import join_team
+
+        team = join_team()
+        with team.aborting():
+            with team.agreeing():
+                settings = load_config(config or DEFAULT_CONFIG, overrides or ())
+            from pfcflow.runs.outlook import describe_end, describe_outlook
+            from pfcflow.runs.run import Run
+
+            work = Run(settings, store_path(out, config, "run"), team, overwrite=overwrite, threads=threads)
+            if dry_run:
+                lines, status = describe_outlook(work), None
+            else:
+                store = work.execute(stop)
+                lines = team.from_root(lambda: [describe_end(store), f"store: {work.out}"])
+                status = store.attributes["status"]
+            if team.rank == 0:
+                print("\n".join(lines), flush=True)
+            if status == "stopped":
+                _log.warning("stopped early with a checkpoint; type the same command again to continue")
+            elif status == "diverged":
+                _log.error('the run diverged; raise time.kappa, set it to "auto", or lower time.tau')
+            team.allgather(None)  # launchers end every rank once one exits with an error code
+    raise Exit({"stopped": ExitCode.STOPPED, "diverged": ExitCode.DIVERGED}.get(status or "", ExitCode.DONE))
+
+
+def _seconds(walltime: str) -> int:
+    if not (found := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", walltime.strip())):
+        raise InputError(f"--walltime must be HH:MM:SS or DAYS-HH:MM:SS, not {walltime!r}")
+    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds

@@ -1,0 +1,132 @@
+"""One run: every check first, then the claim on the store, then the steps."""
+
+import logging
+import math
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from pfcflow.config import Config
+from pfcflow.errors import InputError, PfcflowError, describe
+from pfcflow.parallel.team import Team
+from pfcflow.runs.continuing import check_input_is_elsewhere, run_is_finished
+from pfcflow.runs.initial import initial_field
+from pfcflow.runs.loop import RunLoop
+from pfcflow.runs.resources import check_fits, usable_cores
+from pfcflow.runs.stopping import StopRequest
+from pfcflow.solver.domain import Domain
+from pfcflow.solver.trajectory import Position, Trajectory
+from pfcflow.store.claim import Claim, find_store
+from pfcflow.store.fields import DamagedField
+from pfcflow.store.group import Group
+from pfcflow.store.run_store import RunStore, lay_out_run
+
+_log = logging.getLogger(__name__)
+
+
+def planned_snapshots(config: Config) -> int:
+    """With the first and the last field, if τ stays as it is."""
+    time, output = config.time, config.output
+    if output.snapshot_interval is None:
+        return 1 + math.ceil(time.planned_steps / (output.snapshot_every or time.planned_steps))
+    intervals = (time.t_end or time.planned_steps * time.tau) / output.snapshot_interval
+    return 1 + max(1, math.ceil(min(intervals - 1e-9, 1e18 if time.adaptive else time.planned_steps)))
+
+
+class Run:
+    """Making one checks the input and writes nothing. `out=None` keeps the store in memory. Collective."""
+
+    def __init__(
+        self, config: Config, out: Path | None, team: Team, *, overwrite: bool, threads: int
+    ) -> None:
+        self.config, self.out, self.team = config.single_run(), out, team
+        self._overwrite = overwrite
+        if team.rank > 0:
+            logging.getLogger("pfcflow").setLevel(logging.CRITICAL)
+        if isinstance(threads, bool) or not isinstance(threads, int) or threads < 1:
+            raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
+        self.threads = min(threads, usable_cores())
+        if self.threads < threads:
+            _log.warning(
+                "using %d of %d threads, since this process has no more cores", self.threads, threads
+            )
+        if out is None and team.size > 1:
+            raise InputError("under MPI a run needs a store on disk: give `out`")
+        if out is not None:
+            check_input_is_elsewhere(self.config, out)
+        for caution in self.config.cautions():
+            _log.warning("%s", caution)
+
+    def check(self) -> tuple[Group | None, bool]:
+        """Check memory, the field and the store. Returns the stored work, and whether it is finished."""
+        config, held = self.config, 0
+        if self.out is None:  # the compressed store, and the Dataset made from it
+            held = 2 * planned_snapshots(config) * config.grid.points * np.dtype(config.output.dtype).itemsize
+        check_fits(config, self.team, self.threads, held)
+        self._initial = initial_field(config, self.team)
+        stored = self.team.from_root(lambda: find_store(self.out, "run") if self.out else None)
+        if stored is None or not self._continues(stored):
+            return None, False
+        return stored, self._is_finished(stored)
+
+    def execute(self, stop: StopRequest) -> Group:
+        """Do what is left of the run, and return its store."""
+        stored, finished = self.check()
+        if stored is not None and finished:
+            _log.info("%s is already finished", self.out)
+            return stored
+        with ExitStack() as stack:
+            domain = stack.enter_context(Domain(self.config.grid, self.team, self.threads))
+            group = self.team.from_root(partial(self._claim, stack))
+            if not self._is_finished(group):  # another job may have got there since the check
+                self._step(RunStore(group, self.config, domain.planes, self.team), domain, stop)
+            return group
+
+    def _continues(self, stored: Group) -> bool:
+        return bool(stored.names) and not self._overwrite
+
+    def _is_finished(self, stored: Group) -> bool:
+        return self.out is not None and run_is_finished(
+            stored, self.config, self._initial.fingerprint, self.out
+        )
+
+    def _claim(self, stack: ExitStack) -> Group:
+        lay_out = partial(lay_out_run, config=self.config, fingerprint=self._initial.fingerprint)
+        if self.out is None:
+            lay_out(group := Group(None))
+            return group
+        claim = stack.enter_context(Claim(self.out, "run"))
+        stored = claim.take()
+        if stored is None:
+            return claim.create(lay_out)
+        return stored if self._continues(stored) else claim.replace(stored, lay_out)
+
+    def _step(self, store: RunStore, domain: Domain, stop: StopRequest) -> None:
+        trajectory = self._resume(store, domain)
+        try:
+            store.rewind()
+            if trajectory is not None:
+                _log.info("continuing %s from step %d", self.out, trajectory.position.step)
+                RunLoop(self.config, trajectory, store, stop).run()
+                return
+            loop = RunLoop(self.config, Trajectory(self.config, domain, self._initial.source), store, stop)
+            loop.record_start(self._initial.source)
+            loop.run()
+        except Exception as error:
+            store.mark_failed(describe(error))
+            raise
+
+    def _resume(self, store: RunStore, domain: Domain) -> Trajectory | None:
+        try:
+            if (checkpoint := store.checkpoint()) is None:
+                return None
+            position, field = checkpoint
+            return Trajectory(self.config, domain, field, Position(**position))
+        except DamagedField as error:
+            raise PfcflowError(
+                f"the checkpoint of {self.out} is damaged: {error}. The store is unchanged. To go on from a "
+                'snapshot that is whole, start a new store with initial.kind = "file", initial.path and '
+                "initial.snapshot"
+            ) from None
