@@ -10,26 +10,40 @@ from pfcflow.errors import InputError, PfcflowError
 from pfcflow.version import __version__
 
 if TYPE_CHECKING:
+    from pfcflow.analysis.atoms import find_atoms
+    from pfcflow.analysis.estimate import kappa_estimate
+    from pfcflow.analysis.structure import crystalline_fraction, structure_factor
     from pfcflow.config import Config, load_config
     from pfcflow.runs.api import simulate
     from pfcflow.store.reading import open_store
+    from pfcflow.theory.certificate import certify
 
 __all__ = [
     "Config",
     "InputError",
     "PfcflowError",
     "__version__",
+    "certify",
+    "crystalline_fraction",
+    "find_atoms",
+    "kappa_estimate",
     "load_config",
     "open_store",
     "simulate",
+    "structure_factor",
 ]
 
 # Imported on first use, so that `--help` and MPI ranks do not pay for Dask, xarray and matplotlib.
 _HOMES = {
     "Config": "config",
+    "certify": "theory.certificate",
+    "crystalline_fraction": "analysis.structure",
+    "find_atoms": "analysis.atoms",
+    "kappa_estimate": "analysis.estimate",
     "load_config": "config",
     "open_store": "store.reading",
     "simulate": "runs.api",
+    "structure_factor": "analysis.structure",
 }
 
 
