@@ -1,0 +1,1 @@
+"""Analysis of stored results: xarray in, xarray or words out."""

@@ -1,0 +1,84 @@
+"""One field of a Dataset as an array, and its Fourier modes."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import fft
+
+from pfcflow.arrays import Floats
+from pfcflow.errors import InputError
+from pfcflow.physics.grid import Grid
+from pfcflow.settings import brief
+
+
+def select_snapshot(ds: xr.Dataset, grid: Grid, snapshot: int) -> xr.DataArray:
+    """One whole field along (x, y, z), still unread. A Dataset without `time` has one snapshot."""
+    if "u" not in ds:
+        raise InputError("this data holds no fields; a sweep keeps them with sweep.keep_fields = true")
+    field, count = ds["u"], ds["u"].sizes.get("time", 1)
+    if not isinstance(snapshot, Integral) or not -count <= int(snapshot) < count:
+        raise InputError(f"there is no snapshot {brief(snapshot)}: this data has {count}, counted from 0")
+    if "time" in field.dims:
+        field = field.isel(time=snapshot)
+    others = [name for name in field.dims if name not in grid.axis_names]
+    if several := [str(name) for name in others if field.sizes[name] != 1]:
+        raise InputError(f"this data holds many fields; select one along {', '.join(several)} with .sel")
+    field = field.squeeze(others)
+    if dict(field.sizes) != dict(zip(grid.axis_names, grid.shape, strict=True)):
+        raise InputError(f"this needs the whole field of shape {list(grid.shape)}, not a part of it")
+    return field.transpose(*grid.axis_names)
+
+
+def deviation_from_mean(field: xr.DataArray) -> tuple[Floats, float]:
+    """u − ū as a new array, and ū."""
+    values = np.array(field.to_numpy(), dtype=np.float64)
+    if not np.isfinite(values).all():
+        raise InputError("this field is not finite everywhere: its run diverged, or it was never stored")
+    mean = float(values.mean())
+    values -= mean
+    return values, mean
+
+
+def labels(field: xr.DataArray) -> dict[Any, xr.DataArray]:
+    """The scalar coordinates that say which field this is."""
+    return {name: coordinate for name, coordinate in field.coords.items() if coordinate.ndim == 0}
+
+
+class Modes:
+    """An orthonormal transform: half the Fourier spectrum of a periodic box, or cosines between walls."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        spectral = grid.model_copy(update={"laplacian": "spectral"})
+        self._squares = [spectral.eigenvalues(axis) for axis in range(grid.ndim)]
+        # How many modes of the full spectrum each index of the last axis stands for.
+        self.multiplicity = np.ones(grid.shape[-1])
+        if grid.periodic:
+            self._squares[-1] = self._squares[-1][: grid.shape[-1] // 2 + 1]
+            index = np.arange(len(self._squares[-1]))
+            self.multiplicity = np.where((index == 0) | (2 * index == grid.shape[-1]), 1.0, 2.0)
+
+    @property
+    def resolution(self) -> float:
+        """The smallest wavenumber above zero, or 1 on a grid of one point."""
+        return min((float(np.sqrt(squares[1])) for squares in self._squares if len(squares) > 1), default=1.0)
+
+    def wavenumbers(self) -> Floats:
+        """abs(q), in the shape of a spectrum."""
+        return np.asarray(np.sqrt(sum(np.ix_(*self._squares))))
+
+    def forward(self, values: Floats) -> NDArray[Any]:
+        if self._grid.periodic:
+            return np.asarray(fft.rfftn(values, norm="ortho"))
+        return np.asarray(fft.dctn(values, norm="ortho"))
+
+    def filtered(self, values: Floats, gain: Floats) -> Floats:
+        """The field with each mode multiplied by `gain`."""
+        spectrum = self.forward(values)
+        spectrum *= gain
+        if self._grid.periodic:
+            return np.asarray(fft.irfftn(spectrum, self._grid.shape, norm="ortho", overwrite_x=True))
+        return np.asarray(fft.idctn(spectrum, norm="ortho", overwrite_x=True))
