@@ -1,8 +1,11 @@
 """What the launcher's environment variables say about this process. Nothing here imports MPI."""
 
 import os
+import re
+import shutil
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 # Size and rank variables. Slurm's come last, since mpirun inside an allocation starts its helpers with srun.
@@ -12,6 +15,11 @@ _VARIABLES = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("PALS_LOCAL_SIZE", "PALS_RANKID"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+# What a launcher tells one process about its place, as opposed to settings and to the job's allocation.
+_PLACE = re.compile(
+    r"PMI_|PMIX_(?!MCA_)|OMPI_(COMM_WORLD|UNIVERSE|APP_CTX|FIRST_RANKS|NUM_APP)|MV2_COMM_WORLD|MPI_LOCAL"
+    r"|PALS_(LOCAL|RANKID|APID|NODEID)|HYDI_|SLURM_(STEP|PROCID|LOCALID|GTIDS|CPU_BIND|SRUN_COMM|PTY_|PMI)"
 )
 
 
@@ -38,6 +46,18 @@ def detect_launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
 def is_first_process() -> bool:
     launch = detect_launch()
     return launch is None or launch.rank == 0
+
+
+def without_launch(environment: Mapping[str, str]) -> dict[str, str]:
+    """An environment for a new launch, which must not take itself for a part of the one that started us."""
+    return {name: value for name, value in environment.items() if not _PLACE.match(name)}
+
+
+def default_launcher() -> str | None:
+    """mpiexec or mpirun: beside the interpreter, where the MPI wheels put theirs, or else on the PATH."""
+    places = (str(Path(sys.executable).parent), None)
+    found = (shutil.which(name, path=place) for place in places for name in ("mpiexec", "mpirun"))
+    return next(filter(None, found), None)
 
 
 def _inside_dask_worker() -> bool:

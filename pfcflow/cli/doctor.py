@@ -1,0 +1,26 @@
+"""`pfcflow doctor`."""
+
+from typer import Exit
+
+from pfcflow.cli.messages import ExitCode
+
+
+def doctor() -> None:
+    """Check the installation against a known result, and say how to mend what is missing.
+
+    Under mpirun or srun it checks the launcher and the run across the ranks.
+    """
+    from pfcflow.parallel.joining import join_team
+    from pfcflow.runs.diagnosis import diagnose
+
+    team = join_team()
+    failed = False
+    with team.aborting():
+        for finding in diagnose(team):
+            failed |= finding.state == "failed"
+            if team.rank == 0:
+                print(f"{finding.state:<7}{finding.subject:<10} {finding.text}", flush=True)
+                if finding.remedy:
+                    print(f"{'':<18}{finding.remedy}", flush=True)
+        failed = any(team.allgather(failed))
+    raise Exit(ExitCode.FAILED if failed else ExitCode.DONE)

@@ -1,0 +1,135 @@
+"""The script of one batch job full of Dask workers. dask-jobqueue writes each system's directives."""
+
+import math
+import shlex
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dask_jobqueue.lsf import LSFJob
+from dask_jobqueue.pbs import PBSJob
+from dask_jobqueue.sge import SGEJob
+from dask_jobqueue.slurm import SLURMJob
+
+from pfcflow.config.cluster import Cluster
+from pfcflow.progress import clock_time
+
+JOB_NAME = "pfcflow"
+JOB_TYPES = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob}
+CERTIFICATE_FILE, KEY_FILE = "certificate.pem", "key.pem"
+_CONNECT_SECONDS = 120
+
+
+class Contact(NamedTuple):
+    """How workers reach the scheduler."""
+
+    address: str
+    key_folder: Path | None  # None without TLS
+
+
+def worker_script(cluster: Cluster, ranks_per_run: int, contact: Contact, name: str) -> str:
+    """To be submitted from the log folder, so that no user's path has to stand in a directive."""
+    # The shell's $SECONDS counts from the job's start, so slow set-up lines do not delay the retirement.
+    lifetime = f'--lifetime "$((SECONDS < {(last := working_seconds(cluster))} ? {last} - SECONDS : 1))s"'
+    return "\n".join(
+        [
+            "#!/bin/bash",
+            _header(cluster, ranks_per_run, log_name(name)),
+            "",
+            """trap 'echo "set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR""",
+            f"cd {shlex.quote(str(Path.cwd()))}",
+            *cluster.setup,
+            f"exec {shlex.join(_worker_command(cluster, ranks_per_run, contact, name))} {lifetime}",
+            "",
+        ]
+    )
+
+
+def log_name(name: str) -> str:
+    return f"{name}.log"
+
+
+def working_seconds(cluster: Cluster) -> int:
+    """When workers retire: a tenth of the walltime before its end, within 30 seconds to 10 minutes."""
+    return cluster.walltime - min(max(cluster.walltime // 10, 30), 600)
+
+
+def _worker_command(cluster: Cluster, ranks_per_run: int, contact: Contact, name: str) -> list[str]:
+    options: dict[str, object] = {
+        "name": name,
+        "nworkers": cluster.runs_per_job(ranks_per_run),
+        "nthreads": 1,
+        "memory-limit": 0,  # Dask would pause for good a worker whose run fills most of its share
+        "death-timeout": _CONNECT_SECONDS,
+        "protocol": contact.address.partition("://")[0],
+        "dashboard-address": "127.0.0.1:0",
+    }
+    if cluster.interface:
+        options["interface"] = cluster.interface
+    if keys := contact.key_folder:
+        certificate = keys / CERTIFICATE_FILE
+        options |= {"tls-ca-file": certificate, "tls-cert": certificate, "tls-key": keys / KEY_FILE}
+    words = [word for option, value in options.items() for word in (f"--{option}", str(value))]
+    return [sys.executable, "-m", "distributed.cli.dask_worker", contact.address, "--no-dashboard", *words]
+
+
+def _header(cluster: Cluster, ranks_per_run: int, log: str) -> str:
+    request = {"slurm": _slurm, "pbs": _pbs, "sge": _sge, "lsf": _lsf}[cluster.system]
+    options, directives = request(cluster, ranks_per_run)
+    job = JOB_TYPES[cluster.system](
+        **{"walltime": clock_time(cluster.walltime).zfill(8)} | options,
+        name=JOB_NAME,
+        job_name=JOB_NAME,
+        queue=cluster.queue,
+        cores=cluster.cores,
+        memory=cluster.memory,
+        job_extra_directives=[*directives, f"-o {log}"],
+    )
+    lines = job.job_header.splitlines()
+    marker = lines[0].split()[0]
+    skipped = tuple(f"{marker} {start}" for start in cluster.skip_directives)
+    kept = [line for line in lines if not line.startswith(skipped)]
+    return "\n".join([*kept, *(f"{marker} {directive}" for directive in cluster.directives)])
+
+
+# Keyword arguments for dask-jobqueue's job, and further directives.
+_Request = tuple[dict[str, Any], list[str]]
+
+
+def _slurm(cluster: Cluster, ranks_per_run: int) -> _Request:
+    options = {"account": cluster.account, "job_mem": f"{_mebibytes(cluster.memory)}M"}
+    if ranks_per_run == 1:
+        return options, []
+    # Launchers count tasks, not cores; and with --mem each srun would hold all of the job's memory.
+    return options | {"job_directives_skip": ["#SBATCH -n ", "--cpus-per-task=", "--mem="]}, [
+        f"--nodes={cluster.nodes_per_job(ranks_per_run)}",
+        f"--ntasks-per-node={cluster.cores}",
+        f"--mem-per-cpu={_mebibytes(cluster.memory // cluster.cores)}M",
+    ]
+
+
+def _pbs(cluster: Cluster, ranks_per_run: int) -> _Request:
+    slots = f":mpiprocs={cluster.cores}" if ranks_per_run > 1 else ""
+    node = f"ncpus={cluster.cores}{slots}:mem={_mebibytes(cluster.memory)}mb"
+    resources = f"select={cluster.nodes_per_job(ranks_per_run)}:{node}"
+    return {"account": cluster.account, "resource_spec": resources}, ["-j oe"]
+
+
+def _sge(cluster: Cluster, ranks_per_run: int) -> _Request:
+    nodes = cluster.nodes_per_job(ranks_per_run)
+    slots = [f"-pe {'smp' if nodes == 1 else 'mpi'} {nodes * cluster.cores}"] * (nodes * cluster.cores > 1)
+    per_slot = f"mem_free={_mebibytes(cluster.memory // cluster.cores)}M"
+    return {"project": cluster.account, "resource_spec": per_slot}, ["-S /bin/bash", *slots]
+
+
+def _lsf(cluster: Cluster, ranks_per_run: int) -> _Request:
+    hours, minutes = divmod(math.ceil(cluster.walltime / 60), 60)
+    options = {"project": cluster.account, "walltime": f"{hours:02d}:{minutes:02d}"}  # LSF has no seconds
+    if (nodes := cluster.nodes_per_job(ranks_per_run)) == 1:
+        return options, []
+    spread = {"ncpus": nodes * cluster.cores, "job_directives_skip": ["span[hosts=1]"]}
+    return options | spread, [f'-R "span[ptile={cluster.cores}]"']
+
+
+def _mebibytes(size: int) -> int:
+    return max(size // 2**20, 1)
