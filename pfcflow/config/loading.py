@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,13 +14,22 @@ from pfcflow.config.study import TABLES, Config, home_table
 from pfcflow.config.sweep import read_sweep
 from pfcflow.config.toml_file import toml_tables
 from pfcflow.errors import InputError
+from pfcflow.physics.crystals import CrystalInitial, Polycrystal, Seeds, SingleCrystal
 from pfcflow.physics.grid import Grid
 from pfcflow.physics.initial import Expression, Initial, Noise
+from pfcflow.physics.lattices import UnitCells
 from pfcflow.physics.models import MODELS
 from pfcflow.settings import KeyProblem, Section, as_name, brief, known_keys, suggest
 
 ConfigSource = Config | Mapping[str, Any] | str | os.PathLike[str]
-INITIAL_KINDS: dict[str, type[Initial]] = {"noise": Noise, "expression": Expression, "file": FileInitial}
+INITIAL_KINDS: dict[str, type[Initial]] = {
+    "noise": Noise,
+    "expression": Expression,
+    "file": FileInitial,
+    "lattice": SingleCrystal,
+    "seeds": Seeds,
+    "polycrystal": Polycrystal,
+}
 
 _Chosen = TypeVar("_Chosen", bound=Section)
 
@@ -61,9 +71,9 @@ def _build(written: Mapping[str, Any], folder: Path) -> Config:
     sweep = read_sweep(tables["sweep"], sweepable) if "sweep" in tables else None
     swept = {} if sweep is None else sweep.values
     only_swept = tuple(key for key in swept if key not in tables[home_table(key)])
-    # Every rule on a number is a bound, so the smallest and the largest values stand for all of them.
-    for end in (0, -1) if swept else ():
-        _check_member(tables, {key: values[end] for key, values in swept.items()}, types, folder)
+    # Every rule on a number is a bound, so the corners of the sweep stand for all of its members.
+    for corner in product(*({values[0], values[-1]} for values in swept.values())) if swept else ():
+        _check_member(tables, dict(zip(swept, corner, strict=True)), types, folder)
     stand_ins = {key: swept[key][0] for key in only_swept}
     return replace(
         _validate(_with_values(tables, stand_ins), types, folder), sweep=sweep, only_swept=only_swept
@@ -94,17 +104,19 @@ def _choose(
 
 def _check_keys(name: str, table: Mapping[str, Any], types: Mapping[str, type[Section]]) -> None:
     """Unknown keys come first, since a misspelt key also looks like a missing one."""
+    keys = {other: dict(section.model_fields) for other, section in types.items()}
+    keys["grid"] |= UnitCells.model_fields
     with checking(name):
-        for key in table.keys() - types[name].model_fields.keys():
-            if homes := [other for other, section in types.items() if key in section.model_fields]:
-                raise KeyProblem(key, f"is not a known key; did you mean {homes[0]}.{key}?")
+        for key in (key for key in table if key not in keys[name]):
             if name == "initial" and (
                 kinds := [k for k, t in INITIAL_KINDS.items() if key in t.model_fields]
             ):
                 raise KeyProblem(
                     key, f'is not a key of kind = "{table["kind"]}"; did you mean kind = "{kinds[0]}"?'
                 )
-        known_keys(table, types[name].model_fields)
+            if homes := [other for other in keys if key in keys[other]]:
+                raise KeyProblem(key, f"is not a known key; did you mean {homes[0]}.{key}?")
+        known_keys(table, keys[name])
 
 
 def _with_values(tables: dict[str, dict[str, Any]], values: Mapping[str, float]) -> dict[str, dict[str, Any]]:
@@ -131,11 +143,30 @@ def _check_member(
 
 def _validate(tables: dict[str, dict[str, Any]], types: Mapping[str, type[Section]], folder: Path) -> Config:
     sections: dict[str, Any] = {}
-    for name in TABLES:
+    # The grid comes last, since its unit cell may be that of the initial field's lattice.
+    for name in sorted(TABLES, key=lambda name: name == "grid"):
         with checking(name):
-            sections[name] = types[name].model_validate(tables[name])
+            table = _cells_resolved(tables[name], sections["initial"]) if name == "grid" else tables[name]
+            sections[name] = types[name].model_validate(table)
     with checking("initial"):
         if isinstance(sections["initial"], FileInitial):
             sections["initial"] = sections["initial"].relative_to(folder)
         sections["initial"].check(sections["grid"], sections["model"])
     return Config(**sections)
+
+
+def _cells_resolved(grid: Mapping[str, Any], initial: Initial) -> Mapping[str, Any]:
+    """The [grid] table with `cells` and `lattice` turned into the shape and length that they stand for."""
+    if "cells" not in grid:
+        if "lattice" in grid:
+            raise KeyProblem("lattice", "names the unit cell of grid.cells, which is not set")
+        return grid
+    if "length" in grid:
+        raise KeyProblem("cells", "and grid.length are both set; keep one")
+    given = {key: value for key, value in grid.items() if key in UnitCells.model_fields}
+    if isinstance(initial, CrystalInitial):
+        given.setdefault("lattice", initial.lattice)
+    elif "lattice" not in given:
+        raise KeyProblem("cells", f'needs grid.lattice, since kind = "{initial.kind}" has no unit cell')
+    others = {key: value for key, value in grid.items() if key not in given}
+    return others | UnitCells.model_validate(given).shape_and_length()
