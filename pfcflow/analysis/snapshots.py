@@ -9,18 +9,30 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from pfcflow.arrays import Floats
-from pfcflow.errors import InputError
+from pfcflow.errors import InputError, PfcflowError, describe
 from pfcflow.physics.grid import Grid
 from pfcflow.settings import brief
 
 
-def select_snapshot(ds: xr.Dataset, grid: Grid, snapshot: int) -> xr.DataArray:
-    """One whole field along (x, y, z), still unread. A Dataset without `time` has one snapshot."""
-    if "u" not in ds:
-        raise InputError("this data holds no fields; a sweep keeps them with sweep.keep_fields = true")
-    field, count = ds["u"], ds["u"].sizes.get("time", 1)
+def fields_of(ds: xr.Dataset) -> xr.DataArray:
+    """A run's snapshots, or the last fields of a sweep's members."""
+    for name in ("u", "final_u"):
+        if name in ds:
+            return ds[name]
+    raise InputError("this data holds no fields; a sweep keeps them with sweep.keep_fields = true")
+
+
+def snapshot_index(snapshot: object, count: int) -> int:
+    """The place, from 0, of a snapshot that may be counted from the end."""
     if not isinstance(snapshot, Integral) or not -count <= int(snapshot) < count:
         raise InputError(f"there is no snapshot {brief(snapshot)}: this data has {count}, counted from 0")
+    return int(snapshot) % count
+
+
+def select_snapshot(ds: xr.Dataset, grid: Grid, snapshot: int) -> xr.DataArray:
+    """One whole field along (x, y, z), still unread. A Dataset without `time` has one snapshot."""
+    field = fields_of(ds)
+    snapshot = snapshot_index(snapshot, field.sizes.get("time", 1))
     if "time" in field.dims:
         field = field.isel(time=snapshot)
     others = [name for name in field.dims if name not in grid.axis_names]
@@ -32,11 +44,18 @@ def select_snapshot(ds: xr.Dataset, grid: Grid, snapshot: int) -> xr.DataArray:
     return field.transpose(*grid.axis_names)
 
 
+def read_values(array: xr.DataArray) -> NDArray[Any]:
+    try:
+        return array.to_numpy()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise PfcflowError(f"the store is damaged: {array.name} cannot be read ({describe(error)})") from None
+
+
 def deviation_from_mean(field: xr.DataArray) -> tuple[Floats, float]:
     """u − ū as a new array, and ū."""
-    values = np.array(field.to_numpy(), dtype=np.float64)
+    values = np.array(read_values(field), dtype=np.float64)
     if not np.isfinite(values).all():
-        raise InputError("this field is not finite everywhere: its run diverged, or it was never stored")
+        raise InputError("this field is not finite everywhere: its run diverged, or a part was not stored")
     mean = float(values.mean())
     values -= mean
     return values, mean

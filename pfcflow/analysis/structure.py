@@ -5,7 +5,14 @@ from math import prod, sqrt
 import numpy as np
 import xarray as xr
 
-from pfcflow.analysis.snapshots import Modes, deviation_from_mean, labels, select_snapshot
+from pfcflow.analysis.snapshots import (
+    Modes,
+    deviation_from_mean,
+    fields_of,
+    labels,
+    read_values,
+    select_snapshot,
+)
 from pfcflow.arrays import Floats
 from pfcflow.errors import InputError
 from pfcflow.physics.models import Model, PatternModel
@@ -74,7 +81,7 @@ def crystalline_fraction(ds: xr.Dataset, *, threshold: float | None = None) -> x
     del wavenumbers
 
     def fraction(snapshot: int) -> float:
-        values: Floats = select_snapshot(ds, config.grid, snapshot).to_numpy().astype(np.float64)
+        values: Floats = read_values(select_snapshot(ds, config.grid, snapshot)).astype(np.float64)
         if not np.isfinite(values).all():
             return np.nan
         waves = modes.filtered(values - values.mean(), band)
@@ -85,7 +92,9 @@ def crystalline_fraction(ds: xr.Dataset, *, threshold: float | None = None) -> x
     return xr.DataArray(
         fractions if over_time else fractions[0],
         dims=["time"] if over_time else [],
-        coords={name: values for name, values in ds["u"].coords.items() if set(values.dims) <= {"time"}},
+        coords={
+            name: values for name, values in fields_of(ds).coords.items() if set(values.dims) <= {"time"}
+        },
         name="crystalline_fraction",
         attrs={"long_name": "crystalline fraction", "threshold": threshold},
     )

@@ -1,0 +1,72 @@
+"""`pfcflow export`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from pfcflow.cli.options import Store
+from pfcflow.cli.outputs import check_output_folder, output_file
+from pfcflow.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def export(
+    store: Store,
+    out: Annotated[
+        Path,
+        Option(
+            "--out",
+            metavar="FILE",
+            help="One field (.vti), every field (.pvd), atoms (.xyz), or the history or κ table (.csv).",
+        ),
+    ],
+    snapshot: Annotated[
+        int | None, Option(metavar="N", help="Only this snapshot: 0 is the first, and -1 the last.")
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(metavar="U", help="How far an atom stands out from the mean; by default √ε/2.")
+    ] = None,
+) -> None:
+    """Write a store's data for ParaView, OVITO or a spreadsheet."""
+    out = output_file(out, (".pvd", ".vti", ".xyz", ".csv"))
+    suffix = out.suffix.lower()
+    if threshold is not None and suffix != ".xyz":
+        raise InputError("--threshold serves to find atoms, and so needs an --out that ends in .xyz")
+    if snapshot is not None and suffix == ".csv":
+        raise InputError("--snapshot chooses a field, and a .csv file holds none")
+    from pfcflow.store.reading import open_store
+
+    ds = open_store(store)
+    if ds.attrs["kind"] == "run":
+        _export_run(ds, out, snapshot, threshold)
+    elif suffix == ".csv":
+        from pfcflow.export.tables import write_kappa_table
+
+        write_kappa_table(ds, out)
+    else:
+        raise InputError(f"{store} holds a sweep, whose table goes to .csv; {suffix} needs a run's store")
+    print(out)
+
+
+def _export_run(run: xr.Dataset, out: Path, snapshot: int | None, threshold: float | None) -> None:
+    from pfcflow.analysis.snapshots import snapshot_index
+    from pfcflow.export import atoms, images, tables
+
+    if not (count := run.sizes["time"]):
+        raise InputError(f"this run has stored no step yet (its status is {run.attrs['status']})")
+    snapshots = range(count) if snapshot is None else [snapshot_index(snapshot, count)]
+    match out.suffix.lower():
+        case ".csv":
+            tables.write_history(run, out)
+        case ".vti":
+            images.write_image(run, out, snapshots[-1])
+        case ".pvd":
+            check_output_folder(out, images.series_folder(out))
+            images.write_series(run, out, snapshots)
+        case ".xyz":
+            atoms.write_atoms(run, out, snapshots, threshold)

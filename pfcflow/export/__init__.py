@@ -1,0 +1,1 @@
+"""Writing stores in the formats of other programs: VTK, extended XYZ and CSV."""
