@@ -12,10 +12,12 @@ from pfcflow.version import __version__
 if TYPE_CHECKING:
     from pfcflow.analysis.atoms import find_atoms
     from pfcflow.analysis.estimate import kappa_estimate
+    from pfcflow.analysis.kappa import smallest_stable_kappa
     from pfcflow.analysis.structure import crystalline_fraction, structure_factor
     from pfcflow.config import Config, load_config
     from pfcflow.runs.api import simulate
     from pfcflow.store.reading import open_store
+    from pfcflow.sweeps.api import run_sweep
     from pfcflow.theory.certificate import certify
 
 __all__ = [
@@ -29,7 +31,9 @@ __all__ = [
     "kappa_estimate",
     "load_config",
     "open_store",
+    "run_sweep",
     "simulate",
+    "smallest_stable_kappa",
     "structure_factor",
 ]
 
@@ -42,7 +46,9 @@ _HOMES = {
     "kappa_estimate": "analysis.estimate",
     "load_config": "config",
     "open_store": "store.reading",
+    "run_sweep": "sweeps.api",
     "simulate": "runs.api",
+    "smallest_stable_kappa": "analysis.kappa",
     "structure_factor": "analysis.structure",
 }
 

@@ -6,6 +6,8 @@ from enum import IntEnum
 
 from pfcflow.parallel.launcher import is_first_process
 
+STOPPED_ADVICE = "stopped early with the work so far saved; type the same command again to continue"
+
 
 class ExitCode(IntEnum):
     DONE = 0

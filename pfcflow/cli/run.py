@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from pfcflow.cli.messages import ExitCode, show_messages
+from pfcflow.cli.messages import STOPPED_ADVICE, ExitCode, show_messages
 from pfcflow.cli.options import DryRun, Out, Overrides, Overwrite, Quiet, store_path
 from pfcflow.errors import InputError
 from pfcflow.runs.stopping import StopRequest
@@ -59,7 +59,7 @@ def run(
             if team.rank == 0:
                 print("\n".join(lines), flush=True)
             if status == "stopped":
-                _log.warning("stopped early with a checkpoint; type the same command again to continue")
+                _log.warning(STOPPED_ADVICE)
             elif status == "diverged":
                 _log.error('the run diverged; raise time.kappa, set it to "auto", or lower time.tau')
             team.allgather(None)  # launchers end every rank once one exits with an error code

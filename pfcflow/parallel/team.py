@@ -41,6 +41,10 @@ class Team:
         """Every rank's numbers, as (size, len(numbers))."""
         return np.array([numbers], dtype=np.float64)
 
+    def any_rank(self, wishes: Sequence[bool]) -> Sequence[bool]:
+        """Each wish that some rank has, since clocks and signals differ between ranks."""
+        return wishes if self.size == 1 else list(self.allgather_numbers(wishes).max(axis=0) > 0)
+
     def exchange(self, parcels: list[_Value]) -> list[_Value]:
         """Send parcels[r] to rank r, and return what each rank sent here."""
         return parcels

@@ -67,10 +67,7 @@ class RunLoop:
             now - self._saved_at >= patience,
             now - self._published_at >= _PUBLISH_SECONDS,
         )
-        # Clocks and signals differ between ranks, so one rank's wish counts for all.
-        if self._team.size > 1:
-            wishes = tuple(self._team.allgather_numbers(wishes).max(axis=0) > 0)
-        stop, save, publish = wishes
+        stop, save, publish = self._team.any_rank(wishes)
         if stop or save or snapshot:
             self._write("stopped" if stop else "running", snapshot=snapshot, save=stop or save)
         elif publish:

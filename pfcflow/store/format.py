@@ -13,6 +13,11 @@ FORMAT = 1
 # A subgroup for the lock and the checkpoints. The root's metadata leaves it out, so readers never see it.
 PRIVATE = "_restart"
 
+# What the names of a sweep's variables along `trial` start with.
+TRIAL = "trial_"
+# The most energies that a sweep keeps of one run.
+MOST_SAMPLES = 1001
+
 Kind = Literal["run", "sweep"]
 
 

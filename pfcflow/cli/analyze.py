@@ -1,0 +1,51 @@
+"""`pfcflow analyze`."""
+
+from __future__ import annotations
+
+import json
+import logging
+from typing import TYPE_CHECKING
+
+from pfcflow.cli.options import AsJson, Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_log = logging.getLogger(__name__)
+
+
+def analyze(store: Store, as_json: AsJson = False) -> None:
+    """Print a sweep's smallest stable κ, or check a run against the theory."""
+    from pfcflow.store.reading import open_store
+
+    results = open_store(store)
+    (_analyze_sweep if results.attrs["kind"] == "sweep" else _analyze_run)(results, as_json)
+
+
+def _analyze_sweep(sweep: xr.Dataset, as_json: bool) -> None:
+    from pfcflow.analysis.kappa import smallest_stable_kappa
+    from pfcflow.analysis.summary import describe_failures, sweep_horizon, sweep_notes, table_rows
+    from pfcflow.cli.tables import print_kappa_table
+
+    if as_json:
+        rows = table_rows(smallest_stable_kappa(sweep))
+        _print_json({"results": rows, "horizon": sweep_horizon(sweep), "notes": sweep_notes(sweep)})
+    else:
+        print_kappa_table(sweep)
+    for line in describe_failures(sweep):
+        _log.warning("%s", line)
+
+
+def _analyze_run(run: xr.Dataset, as_json: bool) -> None:
+    from pfcflow.analysis.run_checks import check_run, describe_checks
+    from pfcflow.analysis.summary import run_verdict
+
+    checks = check_run(run)
+    if as_json:
+        _print_json({key: run.attrs[key] for key in ("status", "first_rise_step")} | checks)
+    else:
+        print(run_verdict(run), *describe_checks(checks), sep="\n")
+
+
+def _print_json(document: object) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))

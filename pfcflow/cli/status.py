@@ -1,0 +1,49 @@
+"""`pfcflow status`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pfcflow.cli.options import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def status(store: Store) -> None:
+    """Say how far a run or a sweep has come, and whether a job is working on it."""
+    from pfcflow.store.claim import is_claimed
+    from pfcflow.store.reading import open_store
+
+    # Asked first, so that a job that ends in between is not taken for a dead one.
+    active = is_claimed(store.expanduser())
+    results = open_store(store)
+    lines, finished = (_sweep_status if results.attrs["kind"] == "sweep" else _run_status)(results)
+    if active:
+        lines.append("A job is working on it.")
+    elif not finished:
+        lines.append("No job is working on it. Type its command again to continue.")
+    print("\n".join(lines))
+
+
+def _run_status(run: xr.Dataset) -> tuple[list[str], bool]:
+    from pfcflow.analysis.summary import run_verdict
+
+    lines = [f"run: {run.attrs['status']}", run_verdict(run), f"snapshots: {run.sizes['time']:,}"]
+    return lines, run.attrs["status"] in ("stable", "energy_rise", "diverged")
+
+
+def _sweep_status(sweep: xr.Dataset) -> tuple[list[str], bool]:
+    from pfcflow.analysis.summary import describe_failures, sweep_horizon
+    from pfcflow.store.format import TRIAL, MemberStatus
+
+    lines, finished = [f"sweep: horizon of {sweep_horizon(sweep)}"], True
+    for label, name in (("runs", "status"), ("trials", f"{TRIAL}status")):
+        if name in sweep:
+            codes = sweep[name].values
+            counts = {verdict: int((codes == verdict).sum()) for verdict in MemberStatus}
+            left = counts[MemberStatus.PENDING] + counts[MemberStatus.ERROR]
+            parts = ", ".join(f"{count:,} {verdict.name.lower()}" for verdict, count in counts.items())
+            lines.append(f"{label}: {codes.size - left:,} of {codes.size:,} done ({parts})")
+            finished &= not left
+    return lines + describe_failures(sweep), finished

@@ -1,0 +1,102 @@
+"""`pfcflow sweep`."""
+
+import logging
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from pfcflow.cli.messages import STOPPED_ADVICE, ExitCode, show_messages
+from pfcflow.cli.options import ConfigFile, DryRun, Out, Overrides, Overwrite, Quiet, store_path
+from pfcflow.errors import InputError, PfcflowError, describe
+from pfcflow.runs.stopping import StopRequest
+
+_log = logging.getLogger(__name__)
+
+
+def sweep(
+    config: ConfigFile,
+    out: Out = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+    quiet: Quiet = False,
+    workers: Annotated[
+        int | None, Option(metavar="N", min=1, help="Workers on this machine. By default one for each core.")
+    ] = None,
+    cluster: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Submit workers to the batch cluster that this file describes."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS_OR_FILE", help="Use a Dask cluster that is already running.")
+    ] = None,
+    ranks_per_run: Annotated[
+        int, Option(metavar="N", min=1, help="Make each run an MPI job of N ranks.")
+    ] = 1,
+) -> None:
+    """Do the runs of [sweep], and print the smallest stable κ.
+
+    The same command, typed again, does the runs that are missing.
+    """
+    show_messages(quiet=quiet)
+    if sum(option is not None for option in (workers, cluster, scheduler)) > 1:
+        raise InputError("give only one of --workers, --cluster and --scheduler")
+    path = store_path(out, config, "sweep")
+    with StopRequest() as stop:
+        from pfcflow.config import load_config
+        from pfcflow.config.cluster import load_cluster
+
+        settings = load_config(config, overrides or ())
+        _check_overrides(overrides or (), settings.sweep.values if settings.sweep else ())
+        batch = None if cluster is None else load_cluster(cluster)
+        from pfcflow.sweeps.driver import SweepDriver
+        from pfcflow.sweeps.outlook import describe_outlook
+        from pfcflow.sweeps.venue import Venue
+
+        driver = SweepDriver(
+            settings, path, Venue(workers, batch, scheduler, ranks_per_run), overwrite=overwrite
+        )
+        if dry_run:
+            print("\n".join(describe_outlook(driver)))
+            return
+        if not driver.execute(stop):
+            _log.warning(STOPPED_ADVICE)
+            raise Exit(ExitCode.STOPPED)
+    raise Exit(_show_results(path))
+
+
+def _check_overrides(overrides: Collection[str], swept: Collection[str]) -> None:
+    """[sweep] wins over the other tables, so such an override would be lost in silence."""
+    for override in overrides:
+        table, _, key = override.partition("=")[0].strip().lower().partition(".")
+        if table != "sweep" and key in swept:
+            raise InputError(
+                f"--set {table}.{key} has no effect, since {key} is swept; set sweep.{key} instead"
+            )
+
+
+def _show_results(path: Path) -> ExitCode:
+    from pfcflow.analysis.summary import describe_failures
+    from pfcflow.cli.tables import print_kappa_table
+    from pfcflow.store.reading import open_store
+
+    results = open_store(path)
+    print_kappa_table(results)
+    print(f"\nstore: {path}", flush=True)
+    problems = describe_failures(results)
+    if problems:
+        problems.append("type the same command again to retry the runs that failed")
+    from pfcflow.figures.saving import save_figure
+
+    named = path if path.name not in ("", "..") else path.resolve()
+    figure = named.with_name(f"{named.name.removesuffix('.zarr')}.png")
+    try:
+        save_figure(results, figure)
+        print(f"figure: {figure}")
+    except (PfcflowError, OSError) as error:
+        problems.append(f"the results are stored, but the figure was not saved: {describe(error)}")
+    for problem in problems:
+        _log.error("%s", problem)
+    return ExitCode.FAILED if problems else ExitCode.DONE

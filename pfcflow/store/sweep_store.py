@@ -1,0 +1,180 @@
+"""Writing a sweep's store. Only the driver does, but for final fields, which have a file to each member."""
+
+import json
+import math
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfcflow.config import Config
+from pfcflow.errors import PfcflowError, describe
+from pfcflow.store.claim import clear_private
+from pfcflow.store.fields import FieldSlot
+from pfcflow.store.format import PRIVATE, TRIAL, MemberStatus
+from pfcflow.store.group import Group
+from pfcflow.store.sweep_layout import RESULTS, Axes, lay_out_trials, samples_needed
+
+# The reasons stand in the root's metadata, which every reader loads.
+_MOST_REASONS, _LONGEST_REASON = 200, 1000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one member ended. The names are those of the store's variables."""
+
+    status: MemberStatus
+    first_rise_step: int = -1
+    steps_done: int = 0
+    u_min: float = math.nan
+    u_max: float = math.nan
+    final_energy: float = math.nan
+    wall_time: float = math.nan
+    energy: Sequence[float] = ()
+    energy_step: Sequence[float] = ()
+    error: str | None = None
+
+
+class Slot(NamedTuple):
+    """A member's place: on the grid of swept values, or with the prefix TRIAL among the trials."""
+
+    prefix: str
+    place: tuple[int, ...]
+
+
+class SweepStore:
+    def __init__(self, group: Group) -> None:
+        assert group.folder is not None
+        self._group, self.folder = group, group.folder
+        self.axes = {key: self.read(key).tolist() for key in group.dimensions("status")}
+        self._reasons: list[str] = json.loads(group.attributes["errors"])
+
+    @property
+    def prefixes(self) -> list[str]:
+        return ["", TRIAL] if f"{TRIAL}status" in self._group.names else [""]
+
+    def read(self, name: str) -> NDArray[Any]:
+        return self._read(self._group.array(name), ...)
+
+    def swept_values(self, prefix: str, key: str) -> NDArray[Any]:
+        """Each member's value of a swept key, in the shape of its `status`."""
+        if prefix:
+            return self.read(prefix + key)
+        along = [-1 if other == key else 1 for other in self.axes]
+        return np.broadcast_to(np.reshape(self.axes[key], along), self._group.shape("status"))
+
+    def count(self, status: MemberStatus | None = None) -> int:
+        """The members with this status, or all of them."""
+        found = [self.read(f"{prefix}status") for prefix in self.prefixes]
+        return sum(codes.size if status is None else int((codes == status).sum()) for codes in found)
+
+    def pending(self) -> Iterator[tuple[Slot, dict[str, float]]]:
+        """Each member still to be run, with its swept values."""
+        for prefix in self.prefixes:
+            status = self.read(f"{prefix}status")
+            values = {key: self.swept_values(prefix, key) for key in self.axes}
+            for flat in np.flatnonzero(status == MemberStatus.PENDING):
+                place = tuple(map(int, np.unravel_index(flat, status.shape)))
+                yield Slot(prefix, place), {key: values[key][place].item() for key in values}
+
+    def field_slot(self, slot: Slot) -> FieldSlot | None:
+        if slot.prefix or "final_u" not in self._group.names:
+            return None
+        return FieldSlot(self._group.subset("final_u"), "final_u", slot.place)
+
+    def scratch(self, name: str) -> Path:
+        """A folder, not yet made, that lasts until `clear_scratch`."""
+        return self.folder / PRIVATE / name
+
+    def clear_scratch(self, folders: Sequence[Path] | None = None) -> None:
+        if folders is None:
+            clear_private(self.folder)
+        for folder in folders or ():
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def record(self, outcomes: Mapping[Slot, Outcome]) -> None:
+        errors = {slot: self._error_index(outcome.error) for slot, outcome in outcomes.items()}
+        if (reasons := json.dumps(self._reasons)) != self._group.attributes["errors"]:
+            self._group.attributes["errors"] = reasons
+            self._group.commit()
+        for name in RESULTS:
+            values = errors if name == "error_index" else {s: getattr(o, name) for s, o in outcomes.items()}
+            self._write(name, values)
+
+    def forget(self, prefix: str, which: NDArray[np.bool_]) -> None:
+        """Make members pending again. `which` has the shape of their `status`."""
+        slots = [Slot(prefix, tuple(place)) for place in np.argwhere(which).tolist()]
+        for name, (_, fill, _) in reversed(RESULTS.items()):
+            self._write(name, dict.fromkeys(slots, fill))
+        if not prefix and "final_u" in self._group.names:
+            fields = self._group.array("final_u", sparse=True)
+            for slot in slots:
+                fields[slot.place] = math.nan
+
+    def forget_errors(self) -> None:
+        for prefix in self.prefixes:
+            self.forget(prefix, self.read(f"{prefix}status") == MemberStatus.ERROR)
+        self._reasons = []
+
+    def adopt(self, config: Config, axes: Axes) -> None:
+        """Commit new settings, and axes that start with the stored values."""
+        group = self._group
+        for key, values in axes.items():
+            if len(values) > len(self.axes[key]):
+                group.resize(key, len(values))
+                group.array(key)[:] = self.axes[key] = list(values)
+        group.resize("sample", max(samples_needed(config, axes), group.shape("energy")[-1]))
+        if config.sweep is not None and config.sweep.options.refine and TRIAL not in self.prefixes:
+            lay_out_trials(group)
+        group.attributes |= {"config": config.to_json(), "errors": json.dumps(self._reasons)}
+        group.commit()
+
+    def add_trials(self, points: Sequence[Mapping[str, float]]) -> None:
+        """Append pending trials, each given by a value for every swept key."""
+        self._group.resize("trial", self._group.shape(f"{TRIAL}status")[0] + len(points))
+        for key in self.axes:
+            self._group.array(TRIAL + key)[-len(points) :] = [point[key] for point in points]
+        self._group.commit()
+
+    def _error_index(self, error: str | None) -> int:
+        if error is None:
+            return -1
+        reason = error[:_LONGEST_REASON]
+        if reason not in self._reasons and len(self._reasons) >= _MOST_REASONS:
+            reason = f"not kept, since the sweep has met {_MOST_REASONS} other reasons"
+        if reason not in self._reasons:
+            self._reasons.append(reason)
+        return self._reasons.index(reason)
+
+    def _write(self, name: str, values: Mapping[Slot, Any]) -> None:
+        """Replace each chunk that holds some of the slots, once. A history is padded with NaN."""
+        for prefix in self.prefixes:
+            array = self._group.array(prefix + name, sparse=True)
+            by_chunk: dict[tuple[tuple[int, int], ...], list[Slot]] = defaultdict(list)
+            for slot in (slot for slot in values if slot.prefix == prefix):
+                ends = zip(slot.place, array.chunks, strict=False)
+                by_chunk[tuple((i - i % size, i - i % size + size) for i, size in ends)].append(slot)
+            for bounds, slots in by_chunk.items():
+                region = tuple(slice(*ends) for ends in bounds)
+                chunk = self._read(array, region)
+                for slot in slots:
+                    within = tuple(i - start for i, (start, _) in zip(slot.place, bounds, strict=True))
+                    if np.ndim(value := values[slot]):
+                        value = np.pad(
+                            np.asarray(value, float),
+                            (0, chunk.shape[-1] - len(value)),
+                            constant_values=math.nan,
+                        )
+                    chunk[within] = value
+                array[region] = chunk
+
+    def _read(self, array: Any, region: object) -> NDArray[Any]:
+        try:
+            return np.array(array[region])
+        except (ValueError, RuntimeError) as error:
+            raise PfcflowError(f"{self.folder / array.path} is damaged: {describe(error)}") from None

@@ -1,0 +1,1 @@
+"""Sweeps: their plan, their members, the Dask driver and its clusters."""

@@ -1,0 +1,160 @@
+"""A sweep: every check first, then the claim on the store, then the missing runs."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from distributed import Client
+
+from pfcflow.config import Config
+from pfcflow.errors import InputError
+from pfcflow.parallel.launcher import detect_launch
+from pfcflow.progress import Progress
+from pfcflow.runs.continuing import check_input_is_elsewhere
+from pfcflow.runs.initial import initial_field
+from pfcflow.runs.stopping import StopRequest
+from pfcflow.store.claim import Claim, find_store
+from pfcflow.store.format import MemberStatus
+from pfcflow.store.group import Group
+from pfcflow.store.reading import open_store, stored_config
+from pfcflow.store.sweep_layout import lay_out_sweep
+from pfcflow.store.sweep_store import Outcome, Slot, SweepStore
+from pfcflow.sweeps.member import Member
+from pfcflow.sweeps.plan import Plan, extend_plan, member_name, outdated, plan_sweep
+from pfcflow.sweeps.refine import next_trials
+from pfcflow.sweeps.tasks import TaskWindow
+from pfcflow.sweeps.venue import Venue
+
+# Results that arrive faster than this are written together, since each write replaces whole chunks.
+_WRITE_SECONDS = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+class SweepDriver:
+    """Making one checks the settings and writes nothing."""
+
+    def __init__(self, config: Config, out: Path, venue: Venue, *, overwrite: bool) -> None:
+        if launch := detect_launch():
+            raise InputError(
+                f"a sweep is started once, not on {launch.size} ranks; leave out the launcher, and use "
+                "--workers or --ranks-per-run"
+            )
+        self.plan, self.out, self.venue, self._overwrite = plan_sweep(config), out, venue, overwrite
+        check_input_is_elsewhere(config, out)
+        for caution in dict.fromkeys(text for corner in self.plan.corners for text in corner.cautions()):
+            _log.warning("%s", caution)
+
+    def check(self) -> tuple[Plan, int]:
+        """Check memory, the field and the store. Returns the whole plan, and how many runs it still needs."""
+        self.venue.check_room(self.plan.corners[0])
+        self._fingerprint = initial_field(self.plan.corners[0]).fingerprint
+        stored = find_store(self.out, "sweep")
+        if stored is None or not self._continues(stored):
+            return self.plan, self.plan.runs
+        plan, store = extend_plan(self.plan, stored, self._fingerprint, self.out), SweepStore(stored)
+        status = store.read("status")
+        done = (status != MemberStatus.PENDING) & (status != MemberStatus.ERROR)
+        return plan, plan.runs - int((done & ~outdated(store, "", stored_config(stored).time, plan)).sum())
+
+    def execute(self, stop: StopRequest) -> bool:
+        """Do what is left of the sweep. False if it was stopped before its end."""
+        plan, left = self.check()
+        if not left and self._is_refined(plan):
+            _log.info("%s is already finished", self.out)
+            return True
+        self.venue.check_programs()
+        with ExitStack() as stack:
+            connect = partial(self._connect, stack, plan, max(left, plan.runs if plan.options.refine else 1))
+            # A scheduler that cannot be reached is bad input, so it is tried before anything is written.
+            client = connect() if self.venue.running is not None else None
+            plan, store = self._claim(stack.enter_context(Claim(self.out, "sweep")))
+            client = client or connect()
+            while self._run_pending(plan, store, client, stop):
+                if not (trials := self._next_trials(plan)):
+                    store.clear_scratch()
+                    return True
+                store.add_trials(trials)
+        return False
+
+    def _continues(self, stored: Group) -> bool:
+        return bool(stored.names) and not self._overwrite
+
+    def _next_trials(self, plan: Plan) -> list[dict[str, float]]:
+        return next_trials(open_store(self.out), plan.options.refine) if plan.options.refine else []
+
+    def _is_refined(self, plan: Plan) -> bool:
+        """Whether a store that has every run of the grid also has the plan's settings and all its trials."""
+        stored = find_store(self.out, "sweep")
+        assert stored is not None
+        store, before = SweepStore(stored), stored_config(stored)
+        return (
+            before.to_dict()["sweep"] == plan.config.to_dict()["sweep"]
+            and (before.time.steps, before.time.t_end) == (plan.config.time.steps, plan.config.time.t_end)
+            and not store.count(MemberStatus.PENDING) + store.count(MemberStatus.ERROR)
+            and not self._next_trials(plan)
+        )
+
+    def _connect(self, stack: ExitStack, plan: Plan, runs: int) -> Client:
+        return stack.enter_context(self.venue.connect(plan.corners[0], runs, self.out))
+
+    def _claim(self, claim: Claim) -> tuple[Plan, SweepStore]:
+        plan = self.plan
+        lay_out = partial(lay_out_sweep, config=plan.config, axes=plan.axes, fingerprint=self._fingerprint)
+        stored = claim.take()
+        if stored is None:
+            store = SweepStore(claim.create(lay_out))
+        elif not self._continues(stored):
+            store = SweepStore(claim.replace(stored, lay_out))
+        else:
+            plan, store = extend_plan(plan, stored, self._fingerprint, self.out), SweepStore(stored)
+            # Before the new horizon is committed, so that no verdict ever stands beside the wrong one.
+            for prefix in store.prefixes:
+                store.forget(prefix, outdated(store, prefix, stored_config(stored).time, plan))
+            store.forget_errors()
+        store.adopt(plan.config, plan.axes)
+        return plan, store
+
+    def _members(self, plan: Plan, store: SweepStore) -> Iterator[tuple[Slot, Member]]:
+        for slot, values in store.pending():
+            config = plan.config.member(values)
+            folder = store.scratch(member_name(config, self._fingerprint))
+            yield (
+                slot,
+                Member(config, folder, self._fingerprint, plan.options.stop_at_rise, store.field_slot(slot)),
+            )
+
+    def _run_pending(self, plan: Plan, store: SweepStore, client: Client, stop: StopRequest) -> bool:
+        """False if it was stopped. Whatever has arrived is stored in any case."""
+        total = store.count()
+        done = total - store.count(MemberStatus.PENDING)
+        if done < total:
+            kind = "refining κ; trials" if done >= plan.runs else "runs"
+            _log.info("%s to do: %s", kind, f"{total - done:,}")
+        arrived: list[tuple[Slot, Member, Outcome]] = []
+        written_at = 0.0
+        try:
+            with (
+                TaskWindow[Slot](client, self.venue.runner) as window,
+                Progress("runs", done, done / total) as progress,
+            ):
+                for ended in window.run(self._members(plan, store)):
+                    arrived += ended
+                    done += len(ended)
+                    if stop.due():
+                        return False
+                    if arrived and time.monotonic() - written_at >= _WRITE_SECONDS:
+                        _record(store, arrived)
+                        arrived, written_at = [], time.monotonic()
+                    progress.update(done, done / total)
+        finally:
+            _record(store, arrived)
+        return True
+
+
+def _record(store: SweepStore, arrived: list[tuple[Slot, Member, Outcome]]) -> None:
+    store.record({slot: outcome for slot, _, outcome in arrived})
+    store.clear_scratch([member.folder for _, member, outcome in arrived if outcome.error is None])

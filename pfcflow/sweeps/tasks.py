@@ -1,0 +1,112 @@
+"""Members as Dask tasks: what a worker does with one, and a bounded window of them in flight."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Generic, TypeVar
+
+from distributed import Client, Future, KilledWorker, Reschedule, Status, get_worker
+
+from pfcflow.errors import PfcflowError, describe
+from pfcflow.store.format import MemberStatus
+from pfcflow.store.sweep_store import Outcome
+from pfcflow.sweeps.member import Interrupted, Member, run_member
+
+# An adaptive cluster grows with the tasks that it can see, so the window is wide even with few workers.
+_LEAST_WINDOW, _TASKS_PER_THREAD = 256, 4
+_POLL_SECONDS = 0.05
+
+Runner = Callable[[Member], Outcome]
+_Label = TypeVar("_Label")
+
+
+def unwanted() -> Callable[[], bool]:
+    """A test, for the task that asks, of whether it was cancelled or its worker is about to close."""
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    leaving = (Status.closing, Status.closing_gracefully, Status.closed)
+    return lambda: worker.status in leaving or task is None or task.state == "cancelled"
+
+
+def run_in_worker(member: Member) -> Outcome:
+    return run_member(member, stop=unwanted())
+
+
+def _attempt(member: Member, runner: Runner) -> Outcome:
+    try:
+        return runner(member)
+    except Interrupted:
+        raise Reschedule from None
+    except Reschedule:
+        raise
+    except Exception as error:
+        return Outcome(MemberStatus.ERROR, error=describe(error))
+
+
+class TaskWindow(Generic[_Label]):
+    """Runs labelled members. Leaving it cancels those still in flight."""
+
+    def __init__(self, client: Client, runner: Runner) -> None:
+        self._client, self._runner = client, runner
+        self._flying: dict[Future[Outcome], tuple[_Label, Member]] = {}
+
+    def __enter__(self) -> "TaskWindow[_Label]":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        for future in self._flying:
+            future.release()
+        self._flying.clear()
+
+    def run(self, work: Iterable[tuple[_Label, Member]]) -> Iterator[list[tuple[_Label, Member, Outcome]]]:
+        """Yields what has ended since the last time, which is often nothing, several times a second."""
+        # A dying worker takes the tasks that wait on it too, so only a second try alone shows the culprit.
+        suspects: list[tuple[_Label, Member]] = []
+        yield from self._stream(iter(work), suspects)
+        for suspect in suspects:
+            yield from self._stream(iter([suspect]), None)
+
+    def _stream(
+        self, work: Iterator[tuple[_Label, Member]], suspects: list[tuple[_Label, Member]] | None
+    ) -> Iterator[list[tuple[_Label, Member, Outcome]]]:
+        width, more = _LEAST_WINDOW, True
+        while more or self._flying:
+            if more and len(self._flying) <= width // 2:
+                width = max(_LEAST_WINDOW, _TASKS_PER_THREAD * sum(self._client.nthreads().values()))
+                more = self._submit(list(islice(work, max(1, width - len(self._flying)))))
+            time.sleep(_POLL_SECONDS)
+            ended = []
+            for future in [future for future in self._flying if future.done()]:
+                label, member = self._flying.pop(future)
+                if (outcome := self._outcome(future)) is not None:
+                    ended.append((label, member, outcome))
+                elif suspects is None:
+                    reason = "its worker died each time that it was tried; it may have run out of memory"
+                    ended.append((label, member, Outcome(MemberStatus.ERROR, error=reason)))
+                else:
+                    suspects.append((label, member))
+            yield ended
+
+    def _submit(self, batch: list[tuple[_Label, Member]]) -> bool:
+        if batch:
+            members = [member for _, member in batch]
+            futures = self._client.map(
+                _attempt, members, key="pfcflow-member", pure=False, runner=self._runner
+            )
+            self._flying |= zip(futures, batch, strict=True)
+        return bool(batch)
+
+    def _outcome(self, future: Future[Outcome]) -> Outcome | None:
+        """None if the member's worker died."""
+        try:
+            return future.result()
+        except KilledWorker:
+            return None
+        except Exception as error:
+            if future.status == "error":
+                return Outcome(MemberStatus.ERROR, error=describe(error))
+            raise PfcflowError(
+                "the Dask scheduler was lost or cancelled the sweep; type the same command again to continue"
+            ) from error
+        finally:
+            future.release()
