@@ -1,7 +1,5 @@
 """A member as an MPI job of its own. The process that starts it never imports MPI."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import shlex
@@ -10,23 +8,24 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pfcflow.errors import InputError, PfcflowError, describe
 from pfcflow.parallel.joining import MPI_INSTALL_ADVICE
 from pfcflow.parallel.launcher import default_launcher, without_launch
+from pfcflow.store.sweep_store import Outcome
+from pfcflow.sweeps.member import Interrupted, Member
 
-if TYPE_CHECKING:
-    from pfcflow.sweeps.member import Member, Outcome
+# The files through which a worker and its ranks talk. The reply is an Outcome or a PfcflowError.
+REQUEST, REPLY, OUTPUT = "request.pickle", "reply.pickle", "output.txt"
 
-# The files through which a worker and its ranks talk.
-REQUEST, OUTCOME, FAILURE, OUTPUT = "request.pickle", "outcome.pickle", "failure.txt", "output.txt"
-
-_POLL_SECONDS, _GRACE_SECONDS = 0.2, 10.0
+_POLL_SECONDS = 0.1
+_CHECKPOINT_SECONDS = 25.0  # a closing worker waits 30 s for its task
+_JOB_END_SECONDS = 3.0
 _DEFAULTS = {
     # Launches that share a node know nothing of each other, and would all pin their ranks to the first cores.
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -39,7 +38,7 @@ _DEFAULTS = {
 
 
 def check_launcher(ranks: int, launcher: Sequence[str] | None, *, here: bool = True) -> None:
-    """Refuse ranks that cannot be started. Unless they start `here`, a job's set-up may bring the launcher."""
+    """Refuse ranks that cannot start. Unless they start `here`, a job's set-up may bring the launcher."""
     if ranks == 1:
         return
     if missing := [name for name in ("mpi4py", "mpi4py_fft") if find_spec(name) is None]:
@@ -62,8 +61,10 @@ def launch_command(ranks: int, launcher: Sequence[str] | None) -> list[str]:
     return [*launcher, "-n", str(ranks)]
 
 
-def launch_member(member: Member, ranks: int, launcher: Sequence[str] | None) -> Outcome:
-    """`run_member` on `ranks` ranks. Raises PfcflowError with the reason if they fail."""
+def launch_member(
+    member: Member, ranks: int, launcher: Sequence[str] | None, stop: Callable[[], bool] = lambda: False
+) -> Outcome:
+    """`run_member` on `ranks` ranks. Raises PfcflowError with their reason, or Interrupted after `stop`."""
     command = launch_command(ranks, launcher)
     member.folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(
@@ -71,18 +72,25 @@ def launch_member(member: Member, ranks: int, launcher: Sequence[str] | None) ->
     ) as name:
         mailbox = Path(name).absolute()
         (mailbox / REQUEST).write_bytes(pickle.dumps((member, ranks)))
-        code = _run([*command, sys.executable, "-m", "pfcflow.sweeps.ranks", str(mailbox)], mailbox / OUTPUT)
-        # Listing the folder also makes NFS look again for files that another node wrote.
-        written = {path.name for path in mailbox.iterdir()}
-        if OUTCOME in written:
-            outcome: Outcome = pickle.loads((mailbox / OUTCOME).read_bytes())
-            return outcome
-        if FAILURE in written:
-            raise PfcflowError((mailbox / FAILURE).read_text(errors="replace"))
-        raise PfcflowError(f"{shlex.join(command)} ended with exit code {code}{_gist(mailbox / OUTPUT)}")
+        program = [sys.executable, "-m", "pfcflow.sweeps.ranks", str(mailbox)]
+        code = _run([*command, *program], mailbox / OUTPUT, stop)
+        # Listing the folder also makes NFS look again for a file that another node wrote.
+        if mailbox / REPLY in mailbox.iterdir():
+            reply: Outcome | PfcflowError = pickle.loads((mailbox / REPLY).read_bytes())
+            if isinstance(reply, PfcflowError):
+                raise reply
+            return reply
+        # A job that is being ended loses its ranks a moment before its worker, through no fault of the run.
+        deadline = time.monotonic() + _JOB_END_SECONDS
+        while not stop():
+            if time.monotonic() > deadline:
+                said = _gist(mailbox / OUTPUT)
+                raise PfcflowError(f"{shlex.join(command)} ended with exit code {code}{said}")
+            time.sleep(_POLL_SECONDS)
+        raise Interrupted("its ranks were ended")
 
 
-def _run(command: list[str], output: Path) -> int:
+def _run(command: list[str], output: Path, stop: Callable[[], bool]) -> int:
     """The ranks watch their standard input, which closes when this process ends, however it ends."""
     with output.open("wb") as log:
         try:
@@ -101,12 +109,12 @@ def _run(command: list[str], output: Path) -> int:
     try:
         with suppress(BrokenPipeError):
             child.stdin.write(b"\n")
-        while not _task_is_abandoned() and not _ends_within(child, _POLL_SECONDS):
+        while not stop() and not _ends_within(child, _POLL_SECONDS):
             pass
     finally:
         child.stdin.close()
         for number in (signal.SIGTERM, signal.SIGKILL):
-            if not _ends_within(child, _GRACE_SECONDS):
+            if not _ends_within(child, _CHECKPOINT_SECONDS):
                 os.killpg(child.pid, number)
     return child.wait()
 
@@ -115,18 +123,6 @@ def _ends_within(child: subprocess.Popen[bytes], seconds: float) -> bool:
     with suppress(subprocess.TimeoutExpired):
         child.wait(seconds)
     return child.returncode is not None
-
-
-def _task_is_abandoned() -> bool:
-    """Whether this is a Dask task that was cancelled, or whose worker is closing. Dask stops no thread."""
-    from distributed import Status, get_worker
-
-    try:
-        worker = get_worker()
-    except ValueError:
-        return False
-    task = worker.state.tasks.get(worker.get_current_task())
-    return task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed)
 
 
 def _gist(output: Path) -> str:

@@ -12,8 +12,9 @@ from pathlib import Path
 from pfcflow.errors import PfcflowError, describe
 from pfcflow.files import write_atomically
 from pfcflow.parallel.joining import join_team
-from pfcflow.sweeps.launching import FAILURE, OUTCOME, REQUEST
-from pfcflow.sweeps.member import run_member
+from pfcflow.runs.stopping import StopRequest
+from pfcflow.sweeps.launching import REPLY, REQUEST
+from pfcflow.sweeps.member import Interrupted, run_member
 
 
 def main(mailbox: Path) -> None:
@@ -25,11 +26,11 @@ def main(mailbox: Path) -> None:
                 f"the launcher was asked for {ranks} ranks, but a process of it sees {team.size}; "
                 "name the launcher of the MPI library that mpi4py loads"
             )
-    if team.rank == 0:
-        threading.Thread(target=_end_with_worker, daemon=True).start()
-    with team.aborting(), _reporting(mailbox):
-        outcome = run_member(member, team)
-        team.from_root(lambda: write_atomically(mailbox / OUTCOME, pickle.dumps(outcome)))
+    with StopRequest() as stop, team.aborting(), _reporting(mailbox):
+        if team.rank == 0:
+            threading.Thread(target=_stop_with_worker, daemon=True).start()
+        outcome = run_member(member, team, stop.due)
+        team.from_root(lambda: write_atomically(mailbox / REPLY, pickle.dumps(outcome)))
 
 
 @contextmanager
@@ -37,11 +38,12 @@ def _reporting(mailbox: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        write_atomically(mailbox / FAILURE, describe(error).encode(errors="replace"))
+        reply = error if isinstance(error, Interrupted) else PfcflowError(describe(error))
+        write_atomically(mailbox / REPLY, pickle.dumps(reply))
         raise
 
 
-def _end_with_worker() -> None:
+def _stop_with_worker() -> None:
     # The worker sends a byte first, so that a launcher that forwards no input is not taken for its end.
     if os.read(0, 1):
         while os.read(0, 1):

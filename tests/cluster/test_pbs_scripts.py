@@ -1,0 +1,45 @@
+"""The shipped PBS scripts under plain bash, with PBS's variables and stand-ins for the commands."""
+
+import os
+import subprocess
+
+import pytest
+
+from tests.support import ROOT
+
+
+@pytest.fixture
+def run_script(tmp_path):
+    work, commands = tmp_path / "my work", tmp_path / "bin"
+    work.mkdir()
+    commands.mkdir()
+    (tmp_path / "nodes").write_text("a\na\nb\n")
+    for name in ("mpiexec", "qsub", "python"):
+        (commands / name).write_text(f'#!/bin/sh\nprintf "%s|" {name} "$@" >> calls; exit $CODE\n')
+        (commands / name).chmod(0o755)
+
+    def run_script(name, code):
+        environment = {
+            "PBS_O_WORKDIR": str(work),
+            "PBS_O_PATH": f"{commands}{os.pathsep}{os.defpath}",
+            "PBS_NODEFILE": str(tmp_path / "nodes"),
+            "CONFIG": "my study.toml",
+            "CLUSTER": "my site.toml",
+            "CODE": str(code),
+        }
+        done = subprocess.run(["/bin/bash", ROOT / "cluster" / name], env=environment, cwd=tmp_path)
+        assert done.returncode == code
+        return (work / "calls").read_text()
+
+    return run_script
+
+
+@pytest.mark.parametrize("code", [0, 1, 3, 75])
+def test_a_run_submits_itself_again_only_when_stopped_early(run_script, code):
+    calls = run_script("run.pbs", code)
+    assert calls.startswith("mpiexec|-n|3|python|-m|pfcflow.run|my study.toml|--walltime|03:55:00|")
+    assert ("qsub|" in calls) == (code == 75)
+
+
+def test_the_driver_gets_its_files(run_script):
+    assert run_script("sweep.pbs", 1) == "python|-m|pfcflow|sweep|my study.toml|--cluster|my site.toml|"

@@ -1,0 +1,95 @@
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+
+from pfcflow.config.cluster import Cluster
+from pfcflow.sweeps.batch import job_script
+
+SITE = {"cores": 4, "memory": "8 GiB", "walltime": "1-02:30:00", "queue": "long", "account": "a1"}
+
+
+def script(system, ranks=1, folder=Path("logs"), **keys):
+    return job_script(Cluster(system=system, **SITE | keys), ranks_per_run=ranks, log_folder=folder)
+
+
+def directives(text):
+    return {line.split(maxsplit=1)[1] for line in text.split("\n\n")[0].splitlines()[1:]}
+
+
+COMMON = {
+    "slurm": {"-J pfcflow", "-p long", "-A a1", "-t 26:30:00"},
+    "pbs": {"-N pfcflow", "-q long", "-A a1", "-l walltime=26:30:00", "-j oe"},
+    "sge": {"-N pfcflow", "-q long", "-P a1", "-l h_rt=26:30:00", "-cwd", "-j y", "-S /bin/bash"},
+    "lsf": {"-J pfcflow", "-q long", '-P "a1"', "-W 26:30", "-M 8590"},
+}
+
+
+@pytest.mark.parametrize(
+    ("system", "ranks", "request_lines"),
+    [
+        ("slurm", 1, {"-n 1", "--cpus-per-task=4", "--mem=8192M"}),
+        ("slurm", 2, {"--nodes=1", "--ntasks-per-node=4", "--mem-per-cpu=2048M"}),
+        ("slurm", 8, {"--nodes=2", "--ntasks-per-node=4", "--mem-per-cpu=2048M"}),
+        ("pbs", 1, {"-l select=1:ncpus=4:mem=8192mb"}),
+        ("pbs", 8, {"-l select=2:ncpus=4:mpiprocs=4:mem=8192mb"}),
+        ("sge", 1, {"-pe smp 4", "-l mem_free=2048M"}),
+        ("sge", 8, {"-pe mpi 8", "-l mem_free=2048M"}),
+        ("lsf", 1, {"-n 4", '-R "span[hosts=1]"'}),
+        ("lsf", 8, {"-n 8", '-R "span[ptile=4]"'}),
+    ],
+)
+def test_directives(system, ranks, request_lines, tmp_path, monkeypatch):
+    (tmp_path / "lsf.conf").write_text("LSF_UNIT_FOR_LIMITS=MB\n")
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    text = script(system, ranks)
+    assert directives(text) == COMMON[system] | request_lines | {"-o NAME.log"}
+    assert f"--nworkers {max(4 // ranks, 1)} " in text
+
+
+def test_a_site_replaces_a_directive():
+    found = directives(script("sge", skip_directives=["-pe"], directives=["-pe shared 4"]))
+    assert [line for line in found if line.startswith("-pe")] == ["-pe shared 4"]
+
+
+@pytest.fixture
+def awkward(tmp_path, monkeypatch):
+    """A working folder with a name that a shell would mangle, and a Python that prints its arguments."""
+    folder = tmp_path / "my runs; $(touch hurt) `touch hurt` 'é\" 100%"
+    folder.mkdir()
+    (folder / "python").write_text('#!/bin/sh\nprintf "%s\\n" "$PWD" "$SITE" "$@"\n')
+    (folder / "python").chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(folder / "python"))
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def bash(text, cwd):
+    return subprocess.run(["bash"], input=text, cwd=cwd, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("system", COMMON)
+def test_paths_reach_the_worker_unchanged(system, awkward, tmp_path):
+    done = bash(script(system, setup=["SECONDS=1000", "export SITE='a b'"], interface="ib0"), tmp_path)
+    folder, site, *words = done.stdout.splitlines()
+    after = dict(pairwise(words))
+    assert (folder, site, after["--interface"]) == (str(awkward), "a b", "ib0")
+    assert after["--tls-key"] == str(awkward / "logs/.keys-RANDOM/key.pem")
+    assert after["--dashboard-address"] == "127.0.0.1:0"
+    # The walltime less ten minutes, and less the time that the set-up took.
+    assert 95_400 - 600 - 1100 < int(after["--lifetime"].removesuffix("s")) <= 95_400 - 600 - 1000
+    assert not list(tmp_path.rglob("hurt"))
+    assert not (awkward / "logs").exists()
+
+
+def test_a_failing_set_up_line_ends_the_job_and_is_named(awkward):
+    done = bash(script("pbs", setup=["test -d /no/such/module"]), awkward)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "set-up failed at: test -d /no/such/module" in done.stderr
+
+
+def test_tls_is_left_out_only_on_request():
+    assert "tls://" in script("slurm")
+    assert "tls" not in script("slurm", tls=False).splitlines()[-1].partition("dask_worker")[2]
