@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from pfcflow.analysis.kappa import smallest_stable_kappa
     from pfcflow.analysis.structure import crystalline_fraction, structure_factor
     from pfcflow.config import Config, load_config
+    from pfcflow.figures.field import plot_field, plot_structure_factor
+    from pfcflow.figures.history import plot_history
+    from pfcflow.figures.stability import plot_stability
+    from pfcflow.figures.thresholds import plot_kappa
     from pfcflow.runs.api import simulate
     from pfcflow.store.reading import open_store
     from pfcflow.sweeps.api import run_sweep
@@ -31,6 +35,11 @@ __all__ = [
     "kappa_estimate",
     "load_config",
     "open_store",
+    "plot_field",
+    "plot_history",
+    "plot_kappa",
+    "plot_stability",
+    "plot_structure_factor",
     "run_sweep",
     "simulate",
     "smallest_stable_kappa",
@@ -46,6 +55,11 @@ _HOMES = {
     "kappa_estimate": "analysis.estimate",
     "load_config": "config",
     "open_store": "store.reading",
+    "plot_field": "figures.field",
+    "plot_history": "figures.history",
+    "plot_kappa": "figures.thresholds",
+    "plot_stability": "figures.stability",
+    "plot_structure_factor": "figures.field",
     "run_sweep": "sweeps.api",
     "simulate": "runs.api",
     "smallest_stable_kappa": "analysis.kappa",

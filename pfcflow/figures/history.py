@@ -1,0 +1,94 @@
+"""A run's values at every step, over time."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from pfcflow.arrays import Floats
+from pfcflow.errors import InputError
+from pfcflow.figures.style import BLUE, GREY, VERMILION, axis_label, given_or_new, require, say_instead
+from pfcflow.settings import brief, suggest
+from pfcflow.store.reading import stored_config
+
+_MOST_POINTS = 4000
+_MOST_MARKS = 200
+_LABELS = {"energy": "energy E", "density": "mean of u", "u_min": "least u", "u_max": "greatest u"}
+
+
+def plot_history(ds: xr.Dataset, ax: Axes | None = None, *, variable: str = "energy") -> Axes:
+    """One of a run's values over time: "energy", "kappa", "tau", "density", "u_min" or "u_max".
+
+    Rises of the energy are marked. A long history is thinned in a way that keeps its peaks.
+    """
+    if variable not in (known := [*_LABELS, "kappa", "tau"]):
+        raise InputError(f"variable cannot be {brief(variable)}; {suggest(str(variable), known)}")
+    require(ds, "plot_history", "run", "t", variable)
+    ax = given_or_new(ax)
+    t, values = np.atleast_1d(ds["t"].values), np.atleast_1d(ds[variable].values)
+    ax.set(xlabel=axis_label("t"), ylabel=_LABELS.get(variable, axis_label(variable)))
+    if variable == "energy":
+        _draw_energy(ax, ds, t, values)
+    elif variable in ("kappa", "tau"):
+        _draw_control(ax, t, values)
+    else:
+        _draw_line(ax, t, values)
+    return ax
+
+
+def _envelope(values: Floats) -> NDArray[np.intp]:
+    """Indices of both ends, and of the least and the greatest value in each of many equal stretches."""
+    if len(values) <= _MOST_POINTS:
+        return np.arange(len(values))
+    stretch = -(-2 * len(values) // _MOST_POINTS)
+    kept = {0, len(values) - 1}
+    for start in range(0, len(values), stretch):
+        part = values[start : start + stretch]
+        kept |= {start + int(part.argmin()), start + int(part.argmax())}
+    return np.array(sorted(kept))
+
+
+def _draw_line(ax: Axes, t: Floats, values: Floats, drawstyle: str = "default") -> None:
+    kept = _envelope(values)
+    ax.plot(t[kept], values[kept], color=BLUE, drawstyle=drawstyle, marker="o" if len(t) == 1 else "")
+
+
+def _draw_control(ax: Axes, t: Floats, values: Floats) -> None:
+    """A value holds during the step that it leads to, so step 0 has none of its own."""
+    if not np.isfinite(values[-1]):
+        say_instead(ax, "no step was taken")
+        return
+    values = np.concatenate([values[1:2], values[1:]]) if np.isnan(values[0]) else values
+    _draw_line(ax, t, values, "steps-pre")
+    if values.max() > 100 * values.min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(-0.03 * (values.max() or 1), 1.15 * (values.max() or 1))
+
+
+def _draw_energy(ax: Axes, ds: xr.Dataset, t: Floats, energy: Floats) -> None:
+    steps = np.atleast_1d(ds["step"].values)
+    rises = np.flatnonzero(np.isin(steps, _rise_steps(ds, steps, energy)))
+    # An energy that blows up would flatten all that came before it.
+    ceiling = energy[0] + 3 * max(abs(energy[0]), abs(energy.min()))
+    shown = np.minimum(energy, ceiling)
+    _draw_line(ax, t, shown)
+    if len(rises):
+        # One mark in each stretch of time, so that a lone rise shows beside thousands.
+        _, firsts = np.unique(rises * _MOST_MARKS // len(t), return_index=True)
+        label = f"{len(rises):,} rise{'s, the first' if len(rises) > 1 else ','} at step {steps[rises[0]]:,}"
+        ax.plot(t[rises[firsts]], shown[rises[firsts]], "^", color=VERMILION, markersize=5, label=label)
+    if energy.max() > ceiling:
+        ax.axhline(ceiling, color=GREY, linestyle=":", label=f"cut off; E reaches {energy.max():.1e}")
+    if ds.attrs.get("status") == "diverged":
+        ax.axvline(t[-1], color="black", linestyle="--", linewidth=1, label="last step before divergence")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="best", fontsize="small")
+
+
+def _rise_steps(ds: xr.Dataset, steps: NDArray[np.int64], energy: Floats) -> NDArray[np.int64]:
+    """The solver's first rise, and every later step whose energy grows by more than rounding."""
+    if (first := ds.attrs.get("first_rise_step", -1)) < 0:
+        return steps[:0]
+    slack = stored_config(ds).time.energy_rtol * np.maximum(np.abs(energy[:-1]), abs(energy[0]))
+    return np.append(steps[1:][(np.diff(energy) > slack) & (steps[1:] > first)], first)

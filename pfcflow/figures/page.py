@@ -1,0 +1,136 @@
+"""The report: one HTML page that holds everything it shows."""
+
+import json
+from base64 import b64encode
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from pfcflow.analysis.kappa import smallest_stable_kappa
+from pfcflow.analysis.summary import (
+    describe_point,
+    describe_trials,
+    failed_runs,
+    run_verdict,
+    sweep_horizon,
+    sweep_notes,
+    table_rows,
+)
+from pfcflow.arrays import pieces
+from pfcflow.config.sections import FileInitial
+from pfcflow.errors import InputError
+from pfcflow.figures.axes import map_key, selections, varied_keys
+from pfcflow.figures.encoding import figure_address
+from pfcflow.figures.frames import film_of
+from pfcflow.figures.sheets import (
+    MAPS_ON_A_SHEET,
+    history_figure,
+    kappa_figure,
+    maps_figure,
+    structure_figure,
+)
+from pfcflow.figures.stability import CELLS
+from pfcflow.figures.style import symbol
+from pfcflow.store.reading import stored_config
+from pfcflow.theory.certificate import certify
+
+MOST_MAPS = 36
+MOST_ROWS = 2000
+MOST_FAILURES = 200
+
+_TEMPLATES = Path(__file__).parent / "templates"
+_MOST_LISTED = 40
+_MOST_CERTIFIED_POINTS = 2**24
+
+
+def report_page(ds: xr.Dataset, title: str) -> str:
+    """The templates escape all text, and the page's policy lets only its own script run."""
+    environment = Environment(
+        loader=FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["cell"] = _cell
+    script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
+    is_sweep = ds.attrs["kind"] == "sweep"
+    return environment.get_template("sweep.html" if is_sweep else "run.html").render(
+        title=title,
+        script=script,
+        script_hash=b64encode(sha256(script.encode()).digest()).decode(),
+        settings=_settings(ds),
+        versions=json.loads(ds.attrs.get("versions", "{}")),
+        **(_sweep_content(ds) if is_sweep else _run_content(ds)),
+    )
+
+
+def _run_content(ds: xr.Dataset) -> dict[str, Any]:
+    return {
+        "status": ds.attrs["status"],
+        "verdict": run_verdict(ds),
+        "histories": {name: figure_address(history_figure(ds, name)) for name in ("energy", "kappa", "tau")},
+        "film": film_of(ds),
+        "structure": figure_address(structure_figure(ds)),
+    }
+
+
+def _sweep_content(ds: xr.Dataset) -> dict[str, Any]:
+    table, status, failures = smallest_stable_kappa(ds), ds["status"].values, failed_runs(ds)
+    rows = table_rows(table)
+    chosen, map_count = selections(ds, map_key(ds), MOST_MAPS)
+    sheets = [chosen[part.start : part.stop] for part in pieces(range(len(chosen)), MAPS_ON_A_SHEET)]
+    return {
+        "horizon": sweep_horizon(ds),
+        "runs": status.size,
+        "counts": {label: int((status == code).sum()) for code, (label, _) in CELLS.items()},
+        "notes": sweep_notes(ds),
+        "columns": [symbol(name) for name in rows[0]],
+        "rows": rows[:MOST_ROWS],
+        "row_count": len(rows),
+        "maps": [figure_address(maps_figure(ds, sheet)) for sheet in sheets],
+        "maps_shown": len(chosen),
+        "map_count": map_count,
+        "curves": {symbol(key): figure_address(kappa_figure(ds, key)) for key in varied_keys(ds)},
+        "theorem": _theorem(ds),
+        "trials": describe_trials(ds)[:MOST_ROWS],
+        "failures": [(describe_point(values), reason) for values, reason in failures[:MOST_FAILURES]],
+        "failure_count": len(failures),
+    }
+
+
+def _theorem(ds: xr.Dataset) -> str:
+    """The a priori bounds for one member, where the theorem applies. They lie far outside every plot."""
+    config = stored_config(ds)
+    # A file may have changed since the sweep read it.
+    if isinstance(config.initial, FileInitial) or config.grid.points > _MOST_CERTIFIED_POINTS:
+        return ""
+    point = {str(key): ds[key].values[-1].item() for key in ds["status"].dims if key not in ("kappa", "tau")}
+    try:
+        proof = certify(config.member(point))
+    except InputError:
+        return ""
+    return (
+        f"The theorem asks for κ ≥ {proof.kappa_theorem:.3g} and τ ≤ {proof.tau_theorem:.3g} at "
+        f"{describe_point(point)}: rigorous for all time, and far too cautious to run with."
+    )
+
+
+def _settings(ds: xr.Dataset) -> dict[str, dict[str, str]]:
+    tables = json.loads(ds.attrs["config"])
+    return {name: {key: _setting(value) for key, value in table.items()} for name, table in tables.items()}
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, list) and len(value) > _MOST_LISTED:
+        return f"[{', '.join(map(_setting, value[:3]))}, …, {_setting(value[-1])}] ({len(value):,} values)"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "none" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,34 @@
+"""Writing a store's figure or report to a file, with no display and none of pyplot's state."""
+
+import os
+from pathlib import Path
+
+import matplotlib.style
+import xarray as xr
+
+from pfcflow.errors import InputError
+from pfcflow.figures.encoding import figure_bytes
+from pfcflow.figures.page import report_page
+from pfcflow.figures.sheets import run_figure, sweep_figure
+from pfcflow.files import write_atomically
+
+
+def save_figure(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """The figure of a run or a sweep, as .png, .pdf or .svg."""
+    # A user's own settings, such as text.usetex, could spoil the layout or fail on Greek letters.
+    with matplotlib.style.context(["default", {"pdf.fonttype": 42}]):
+        figure = sweep_figure(ds) if ds.attrs["kind"] == "sweep" else run_figure(_begun(ds))
+        write_atomically(Path(path), figure_bytes(figure, Path(path).suffix[1:].lower()))
+
+
+def save_page(ds: xr.Dataset, path: Path, title: str) -> None:
+    with matplotlib.style.context("default"):
+        page = report_page(ds if ds.attrs["kind"] == "sweep" else _begun(ds), title)
+    # A file's name may hold bytes that are not text.
+    write_atomically(path, page.encode(errors="replace"))
+
+
+def _begun(run: xr.Dataset) -> xr.Dataset:
+    if not run.sizes["step"] or not run.sizes["time"]:
+        raise InputError(f"this run has stored no step yet (its status is {run.attrs['status']})")
+    return run

@@ -1,0 +1,65 @@
+"""The smallest stable κ against a swept key."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pfcflow.analysis.kappa import smallest_stable_kappa
+from pfcflow.analysis.summary import describe_point, sweep_horizon
+from pfcflow.errors import InputError
+from pfcflow.figures.axes import selections, set_up_axis, sorted_along, varied_keys
+from pfcflow.figures.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    VERMILION,
+    axis_label,
+    given_or_new,
+    require,
+    say_instead,
+)
+from pfcflow.settings import brief, suggest
+
+# Each line has a marker of its own, so that no two differ by colour alone.
+_SERIES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (PINK, "D"), (ORANGE, "v"), ("black", "P"))
+_MOST_MARKERS = 25
+
+
+def plot_kappa(ds: xr.Dataset, ax: Axes | None = None, *, against: str | None = None) -> Axes:
+    """`kappa_stable` and the lemma's bound against a swept key, by default the first with several values.
+
+    Each combination of the other keys has a line, up to six. Where there is `kappa_refined`, it is drawn
+    in place of `kappa_stable`.
+    """
+    require(ds, "plot_kappa", "sweep", "status", "kappa", "tau")
+    key = against or next(iter(varied_keys(ds)), "tau")
+    if key not in (keys := [str(name) for name in ds["status"].coords if name not in ("kappa", "seed")]):
+        raise InputError(f"against cannot be {brief(key)}; {suggest(str(key), keys)}")
+    runs, across = sorted_along(ds, key)
+    table, ax = smallest_stable_kappa(runs), given_or_new(ax)
+    answer = table["kappa_stable"]
+    if refined := "kappa_refined" in table and bool(table["kappa_refined"].notnull().any()):
+        answer = table["kappa_refined"].fillna(answer)
+    edges = set_up_axis(ax, "x", key, across)
+    chosen, count = selections(runs, key, len(_SERIES))
+    entries = [
+        Line2D([], [], color=GREY, label="kappa_refined" if refined else "kappa_stable"),
+        Line2D([], [], color=GREY, linestyle="--", label="the lemma's bound"),
+    ]
+    for selection, (colour, marker) in zip(chosen, _SERIES, strict=False):
+        size = 5 if len(across) <= _MOST_MARKERS else 1.5
+        stable, lemma = (values.sel(selection).values.ravel() for values in (answer, table["kappa_lemma"]))
+        ax.plot(across, stable, color=colour, marker=marker, markersize=size, label=describe_point(selection))
+        ax.plot(across, lemma, "--", color=colour, marker=marker, markersize=size, mfc="white", linewidth=1)
+        if selection:
+            entries.append(Line2D([], [], color=colour, marker=marker, label=describe_point(selection)))
+    if not np.isfinite(answer.values).any():
+        say_instead(ax, "no stable κ was found")
+    ax.set(xlim=edges[[0, -1]], ylabel=axis_label("kappa"), title=f"horizon {sweep_horizon(ds)}")
+    ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+    title = f"{len(chosen)} of {count:,} lines" if len(chosen) < count else None
+    ax.legend(handles=entries, title=title, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
+    return ax
