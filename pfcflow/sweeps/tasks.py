@@ -10,6 +10,7 @@ from distributed import Client, Future, KilledWorker, Reschedule, Status, get_wo
 from pfcflow.errors import PfcflowError, describe
 from pfcflow.store.format import MemberStatus
 from pfcflow.store.sweep_store import Outcome
+from pfcflow.sweeps.launching import launch_member
 from pfcflow.sweeps.member import Interrupted, Member, run_member
 
 # An adaptive cluster grows with the tasks that it can see, so the window is wide even with few workers.
@@ -30,6 +31,10 @@ def unwanted() -> Callable[[], bool]:
 
 def run_in_worker(member: Member) -> Outcome:
     return run_member(member, stop=unwanted())
+
+
+def run_on_ranks(member: Member, ranks: int, launcher: tuple[str, ...] | None) -> Outcome:
+    return launch_member(member, ranks, launcher, stop=unwanted())
 
 
 def _attempt(member: Member, runner: Runner) -> Outcome:

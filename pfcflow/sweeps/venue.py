@@ -13,8 +13,8 @@ from pfcflow.runs.resources import check_memory, check_ranks, node_memory, proce
 from pfcflow.solver.memory import bytes_per_rank
 from pfcflow.sweeps.batch import batch_client, check_cluster
 from pfcflow.sweeps.clients import local_client, scheduler_client
-from pfcflow.sweeps.launching import check_launcher, launch_member
-from pfcflow.sweeps.tasks import Runner, run_in_worker
+from pfcflow.sweeps.launching import check_launcher
+from pfcflow.sweeps.tasks import Runner, run_in_worker, run_on_ranks
 
 
 def log_folder(out: Path) -> Path:
@@ -39,7 +39,7 @@ class Venue:
     def runner(self) -> Runner:
         if self.ranks_per_run == 1:
             return run_in_worker
-        return partial(launch_member, ranks=self.ranks_per_run, launcher=self._launcher)
+        return partial(run_on_ranks, ranks=self.ranks_per_run, launcher=self._launcher)
 
     def bytes_per_run(self, member: Config) -> int:
         return self.ranks_per_run * bytes_per_rank(member, self.ranks_per_run)
@@ -74,5 +74,5 @@ class Venue:
         return scheduler_client(self.running) if isinstance(self.running, str) else nullcontext(self.running)
 
     @property
-    def _launcher(self) -> list[str] | None:
+    def _launcher(self) -> tuple[str, ...] | None:
         return None if self.cluster is None else self.cluster.launcher
