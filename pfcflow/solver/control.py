@@ -10,8 +10,11 @@ LOWEST_KAPPA = 2.0**-6
 
 _SAFETY = 0.85
 _MOST_GROWTH, _MOST_SHRINKAGE = 2.0, 0.2
-# Errors are relative to the pattern's strength plus this, so that a uniform field does not hold τ down.
-_SPREAD_FLOOR = 1e-3
+# New coefficients cost most of a step, so τ stays unless it can gain two rungs or the error nears its limit.
+_LEAST_GROWTH, _COMFORTABLE_RATIO = 2.0 ** (2 / RUNGS_PER_DOUBLING), 0.9
+# Errors are relative to the pattern's strength plus this, so that rounding in a uniform field does not
+# hold τ down. A larger floor would hide the growth of faint noise, and so mistime the crystallisation.
+_SPREAD_FLOOR = 1e-6
 
 
 def _rung_at_or_below(value: float, base: float) -> int:
@@ -46,5 +49,7 @@ def tau_after(tau: float, ratio: float, time: Time) -> float:
     The estimate is the local error of a first-order step, so it grows as τ².
     """
     factor = min(max(_SAFETY / math.sqrt(max(ratio, 1e-30)), _MOST_SHRINKAGE), _MOST_GROWTH)
+    if factor < _LEAST_GROWTH and ratio <= _COMFORTABLE_RATIO:
+        return tau
     least, most = time.tau_limits
     return min(max(_on_rung(_rung_at_or_below(tau * factor, time.tau), time.tau), least), most)

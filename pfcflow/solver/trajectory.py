@@ -98,9 +98,9 @@ class Trajectory:
                 return self._accept(trial, tau, t_next)
             self.stepper.undo()
         raise PfcflowError(
-            f"step {position.step + 1} was rejected {MAX_RETRIES + 1} times, lastly at τ = {tau:.3g} with "
-            f"κ near {position.kappa:.3g}. Take a smaller time.tau or a tamer initial field; if "
-            "time.energy_rtol is below 1e-14, rounding counts as an energy rise"
+            f"step {position.step + 1} was rejected {MAX_RETRIES + 1} times, and still fails at "
+            f"τ = {tau:.3g} with κ near {position.kappa:.3g}. Take a smaller time.tau, a tamer initial "
+            "field, or a larger time.energy_rtol"
         )
 
     def _next_time(self) -> tuple[float, float]:
@@ -114,7 +114,11 @@ class Trajectory:
             target = snapshot_time if snapshot_time < target - slack else target
         if t_next < target - slack:
             return position.tau, t_next
-        return position.tau if t_next <= target + slack else target - position.t, target
+        if t_next <= target + slack:
+            return position.tau, target
+        if interval and abs(target - position.t - interval) <= LANDING_SLACK * interval:
+            return interval, target  # free of rounding, so that such steps share their coefficients
+        return target - position.t, target
 
     def _rises(self, trial: Measurement) -> bool:
         return not trial.energy - self._current.energy <= self._time.energy_rtol * self._current.energy_scale
@@ -135,15 +139,20 @@ class Trajectory:
 
     def _raises_kappa(self, trial: Measurement) -> bool:
         """One rung only: a κ taken from a rejected step's huge extremes would freeze the run."""
+        mode, position = self._time.kappa, self.position
+        suspect = mode == "lemma" or (mode == "auto" and (not trial.finite or self._rises(trial)))
+        # A rise that the lemma rules out is rounding, which no κ cures.
+        if not suspect or self._meets_lemma(trial):
+            return False
+        position.kappa, position.calm_steps = control.kappa_above(position.kappa), 0
+        return True
+
+    def _meets_lemma(self, trial: Measurement) -> bool:
+        if not (trial.finite and SCHEMES[self._time.scheme].covered_by_lemma):
+            return False
         position = self.position
-        if self._time.kappa == "lemma":
-            extremes = min(position.u_min, trial.u_min), max(position.u_max, trial.u_max)
-            too_small = not trial.finite or position.kappa < self._potential.lemma_kappa(*extremes)
-        else:
-            too_small = self._time.kappa == "auto" and (not trial.finite or self._rises(trial))
-        if too_small:
-            position.kappa, position.calm_steps = control.kappa_above(position.kappa), 0
-        return too_small
+        extremes = min(position.u_min, trial.u_min), max(position.u_max, trial.u_max)
+        return position.kappa >= self._potential.lemma_kappa(*extremes)
 
     def _accept(self, trial: Measurement, tau: float, t_next: float) -> None:
         position = self.position
