@@ -4,14 +4,12 @@ As τ → ∞ a stage becomes u ← (S + κ)⁻¹(κu − p(u)). Linearised abou
 exactly when 2κ > λmax(p′(u) − S). For PFC that operator is 3u² − ε − (1+Δ_h)².
 """
 
-from __future__ import annotations
-
 import logging
 import warnings
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from scipy import fft
 from scipy.sparse.linalg import lobpcg
 
@@ -24,9 +22,6 @@ from pfcflow.progress import byte_size
 from pfcflow.runs.resources import TooLarge, node_memory, process_memory
 from pfcflow.solver.memory import PROCESS_BYTES
 from pfcflow.store.reading import stored_config
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # The eigensolver's vectors and their images, the symbols, and a transform's buffers.
 _BYTES_PER_POINT = 24 * 8
@@ -43,10 +38,9 @@ def kappa_estimate(run: xr.Dataset) -> float:
     It estimates the smallest stable κ at large τ once the field has relaxed, and is no bound.
     Pass `run.isel(time=i)` for another snapshot.
     """
-    config = stored_config(run)
-    if run.attrs.get("kind") != "run" or "u" not in run:
+    if not isinstance(run, xr.Dataset) or run.attrs.get("kind") != "run" or "u" not in run:
         raise InputError("kappa_estimate needs a run with its field `u`, as `simulate` returns it")
-    field = run["u"]
+    config, field = stored_config(run), run["u"]
     if "time" in field.dims:
         if field.sizes["time"] == 0:
             raise InputError("kappa_estimate needs a field, and this run has no snapshot yet")

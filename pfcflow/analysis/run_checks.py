@@ -1,11 +1,10 @@
 """A run held against the theory: the lemma's condition, the mass, the theorem's bounds and κ."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pfcflow.analysis.estimate import kappa_estimate
 from pfcflow.arrays import Floats, PlaneSource, read_in_batches
@@ -15,9 +14,6 @@ from pfcflow.schemes import SCHEMES
 from pfcflow.store.reading import stored_config
 from pfcflow.theory.certificate import OutsideTheorem, certificate_from
 from pfcflow.theory.stencil import laplacian_norm
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # These keep the checks to seconds, however large the store.
 _MOST_ESTIMATE_POINTS = 2**22

@@ -1,0 +1,121 @@
+import json
+
+import numpy as np
+import pytest
+
+from pfcflow import certify, kappa_estimate, load_config, simulate
+from pfcflow.analysis import run_checks
+from pfcflow.analysis.run_checks import check_run, describe_checks
+from tests.support import CASE_A
+from tests.theory.notation import Box, Operators
+
+WELLS = {"mobility": 5, "gradient": 2, "barrier": 5, "wells": [0.3, 0.7]}
+
+
+def case_a(*overrides, out=None):
+    return simulate(load_config(CASE_A, overrides), out)
+
+
+def checked(run):
+    """The checks after a round trip through strict JSON, and their text."""
+    checks = json.loads(json.dumps(check_run(run), allow_nan=False))
+    text = "\n".join(describe_checks(checks))
+    assert "None" not in text
+    assert "nan" not in text
+    return checks, text
+
+
+@pytest.fixture(scope="module")
+def run():
+    return case_a("output.snapshot_every=10")
+
+
+def test_case_a(run):
+    (checks, text), proof, box = checked(run), certify(CASE_A), Box(load_config(CASE_A).grid)
+    assert checks["lemma_held"] is True
+    assert checks["mass_drift"] < 1e-15
+    assert checks["max_abs_u"] == pytest.approx(0.854423008699787, rel=1e-11)
+    assert checks["kappa_lemma"] == pytest.approx((3 * 0.854423008699787**2 - 0.4) / 2, rel=1e-11)
+    assert checks["kappa_estimate"] == kappa_estimate(run)
+    assert checks["laplacian_norm"] == pytest.approx(max(box.norm(box.lap(u)) for u in run["u"].values))
+    assert [checks[key] for key in ("kappa_theorem", "laplacian_norm_bound", "max_abs_u_bound")] == (
+        pytest.approx([proof.kappa_theorem, proof.c1, proof.c2], rel=1e-12)
+    )
+    assert checks["skipped"] == {}
+    for words in ("held at every step", "κ used: 1.5", "kappa_estimate", "kappa_lemma", "kappa_theorem"):
+        assert words in text
+
+
+def test_the_first_failure_of_the_lemma_is_the_one_that_the_stages_show():
+    run = case_a("time.kappa=0.88")
+    step, u, failures = Operators(Box(load_config(CASE_A).grid), 0.5, 0.88), run["u"][0].values, []
+    for number in range(1, 41):
+        stage, after = step.stages(u, 0.4)
+        failures += [number] * bool((3 * np.abs([u, stage, after]).max() ** 2 - 0.4) / 2 > 0.88)
+        u = after
+    checks, text = checked(run)
+    assert (checks["lemma_held"], checks["lemma_first_failure"]) == (False, failures[0])
+    assert f"first failed at step {failures[0]}" in text
+
+
+def test_a_drift_in_the_mass_shows(run):
+    drifted = run.assign(density=run["density"] - 1e-9 * (run["step"] == 7))
+    assert check_run(drifted)["mass_drift"] == pytest.approx(1e-9, rel=1e-5)
+
+
+def test_float32_snapshots_on_disk_give_the_same_checks(run, tmp_path):
+    checks, _ = checked(case_a("output.snapshot_every=10", "output.dtype=float32", out=tmp_path / "a.zarr"))
+    for key in ("kappa_estimate", "laplacian_norm", "kappa_theorem"):
+        assert checks[key] == pytest.approx(check_run(run)[key], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changed", "skipped"),
+    [
+        ({"model": {"name": "cahn_hilliard", **WELLS}}, {"theorem"}),
+        ({"model": {"name": "allen_cahn", **WELLS}}, {"theorem", "mass"}),
+        ({"model": {"name": "swift_hohenberg", "epsilon": 0.3}}, {"theorem", "mass"}),
+        ({"model": {"name": "pfc_two_mode", "epsilon": 0.3, "q1": 1.4, "r1": 0}}, {"theorem"}),
+        ({"grid": {"shape": [20], "length": 18, "boundary": "neumann"}}, {"theorem"}),
+        ({"grid": {"shape": [20], "length": 18}}, set()),
+        ({"grid": {"shape": [1], "length": 1}}, {"theorem"}),
+        ({"time": {"scheme": "etdrk4", "tau": 1, "kappa": "auto", "steps": 5}}, {"lemma", "theorem"}),
+    ],
+)
+def test_each_check_applies_where_it_should(changed, skipped):
+    tables = {
+        "model": {"epsilon": 0.3},
+        "grid": {"shape": [12, 9], "length": 9},
+        "time": {"tau": 10, "kappa": "lemma", "steps": 5},
+        "initial": {"density": 0.45, "amplitude": 0.4},
+    }
+    checks, text = checked(simulate(tables | changed))
+    assert checks["skipped"].keys() == skipped
+    assert checks["lemma_held"] is (None if "lemma" in skipped else True)
+    assert all(reason in text for reason in checks["skipped"].values())
+
+
+def test_a_diverged_run():
+    checks, text = checked(case_a("time.kappa=0", "time.tau=1e4"))
+    assert checks["lemma_held"] is False
+    assert checks["kappa_estimate"] is checks["kappa_lemma"] is None
+    assert "diverged" in text
+
+
+@pytest.mark.parametrize(("steps", "snapshots"), [(0, 0), (1, 0), (1, 1), (6, 1), (16, 2)])
+def test_an_unfinished_run(run, steps, snapshots):
+    so_far = run.isel(step=slice(steps), time=slice(snapshots)).assign_attrs(status="running")
+    checks, _ = checked(so_far)
+    assert checks["lemma_held"] is (True if steps > 1 else None)
+    assert checks["kappa_estimate_step"] == (10 if snapshots > 1 else None)
+    assert (checks["kappa_theorem"] is None) == (steps == 0)
+
+
+def test_a_large_store_is_only_sampled(run, monkeypatch):
+    monkeypatch.setattr(run_checks, "_MOST_ESTIMATE_POINTS", 100)
+    monkeypatch.setattr(run_checks, "_MOST_SNAPSHOT_POINTS", 100)
+    (checks, text), box = checked(run), Box(load_config(CASE_A).grid)
+    assert checks["kappa_estimate"] is None
+    assert "pfcflow.kappa_estimate" in text
+    assert checks["laplacian_norm"] == pytest.approx(box.norm(box.lap(run["u"][-1].values)))
+    assert "over 1 snapshot:" in text
