@@ -15,7 +15,7 @@ from pfcflow.config.cluster import Cluster
 from pfcflow.errors import InputError
 from pfcflow.settings import suggest
 from pfcflow.sweeps.fleet import Fleet, Load
-from pfcflow.sweeps.job_scripts import CERTIFICATE_FILE, JOB_TYPES, KEY_FILE, Contact, worker_script
+from pfcflow.sweeps.job_scripts import CERTIFICATE_FILE, KEY_FILE, Contact, job_type, worker_script
 from pfcflow.sweeps.queues import Queue
 
 _ADJUST_SECONDS = 0.5
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 def check_cluster(cluster: Cluster, ranks_per_run: int) -> None:
     """Refuse a cluster that cannot be used from this machine."""
     cluster.nodes_per_job(ranks_per_run)
-    if not shutil.which(command := JOB_TYPES[cluster.system].submit_command):
+    if not shutil.which(command := job_type(cluster.system).submit_command):
         raise InputError(
             f'system = "{cluster.system}" needs {command}, which is not on the PATH; '
             "start the sweep on a login node of the cluster"

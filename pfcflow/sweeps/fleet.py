@@ -56,14 +56,15 @@ class Fleet:
         self._cluster, self._ranks, self._contact = cluster, ranks_per_run, contact
         self._queue, self._retire, self._clock = queue, retire, clock
         self._jobs: list[_Job] = []
-        self._prefix, self._submitted = time.strftime("%Y%m%d_%H%M%S"), 0
+        self._prefix, self._submitted = time.strftime("job_%Y%m%d_%H%M%S"), 0  # Dask turns digits into an int
         self._failures, self._warned = 0, set[str]()
         self._changed_at = self._listed_at = self._needed_at = self._retry_at = clock()
 
     def submit(self) -> None:
         self._submitted += 1
         name = f"{self._prefix}_{self._submitted}"
-        job = _Job(name, self._queue.submit(worker_script(self._cluster, self._ranks, self._contact, name)))
+        script = worker_script(self._cluster, self._ranks, self._contact, name)
+        job = _Job(name, self._queue.submit(script, log_name(name)))
         self._jobs.append(job)
         self._changed_at = self._clock()
         _log.info("submitted job %s", job.id)

@@ -2,20 +2,17 @@
 
 import math
 import shlex
+import signal
 import sys
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
 
 from pfcflow.config.cluster import Cluster
 from pfcflow.progress import clock_time
 
 JOB_NAME = "pfcflow"
-JOB_TYPES = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob}
 CERTIFICATE_FILE, KEY_FILE = "certificate.pem", "key.pem"
 _CONNECT_SECONDS = 120
 
@@ -25,6 +22,16 @@ class Contact(NamedTuple):
 
     address: str
     key_folder: Path | None  # None without TLS
+
+
+@cache
+def job_type(system: str) -> Any:
+    """dask-jobqueue's class for a job. Its import makes Ctrl-C exit with code 0, which is undone."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        return getattr(import_module(f"dask_jobqueue.{system}"), f"{system.upper()}Job")
+    finally:
+        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
 
 
 def worker_script(cluster: Cluster, ranks_per_run: int, contact: Contact, name: str) -> str:
@@ -76,7 +83,7 @@ def _worker_command(cluster: Cluster, ranks_per_run: int, contact: Contact, name
 def _header(cluster: Cluster, ranks_per_run: int, log: str) -> str:
     request = {"slurm": _slurm, "pbs": _pbs, "sge": _sge, "lsf": _lsf}[cluster.system]
     options, directives = request(cluster, ranks_per_run)
-    job = JOB_TYPES[cluster.system](
+    job = job_type(cluster.system)(
         **{"walltime": clock_time(cluster.walltime).zfill(8)} | options,
         name=JOB_NAME,
         job_name=JOB_NAME,

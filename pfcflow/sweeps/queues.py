@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pfcflow.errors import PfcflowError, describe
 from pfcflow.parallel.launcher import without_launch
-from pfcflow.sweeps.job_scripts import JOB_TYPES
+from pfcflow.sweeps.job_scripts import job_type
 
 _ANSWER_SECONDS = 120
 # Each prints the user's unfinished jobs, one a line, with the id first.
@@ -28,10 +28,14 @@ class Queue:
 
     def __init__(self, system: str, folder: Path) -> None:
         self.folder = folder
-        self._system, self._commands = system, JOB_TYPES[system]
+        self._system, self._commands = system, job_type(system)
 
-    def submit(self, script: str) -> str:
-        answer = self._call([self._commands.submit_command], script)
+    def submit(self, script: str, log: str) -> str:
+        """Returns the job's id. `log` is the file that the script's directives name."""
+        command = [self._commands.submit_command]
+        if self._system == "slurm" and "%" in str(self.folder):  # Slurm expands it in the folder's name too
+            command.append(f"--output={str(self.folder / log).replace('%', '%%')}")
+        answer = self._call(command, script)
         # Sites print banners and balances first, so the usual wordings go before a bare number.
         found = re.search(r"\bjob <?(\d+)", answer, re.IGNORECASE) or re.search(
             r"^(\d+(?:\.\S+)?)(?:;\S+)?\s*$", answer, re.MULTILINE

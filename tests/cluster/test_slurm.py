@@ -5,7 +5,6 @@ import signal
 import sys
 from contextlib import contextmanager
 
-import psutil
 import pytest
 import xarray as xr
 from distributed import Client
@@ -16,8 +15,9 @@ from tests.support import CASE_A, CASE_B, ROOT, sets
 
 pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
 
+FOLDER = "it's $my 100%j"
 PFCFLOW = (sys.executable, "-m", "pfcflow")
-WIDE = ("sweep.epsilon=[0.5, 0.9]", "sweep.tau=[1, 10]", "time.steps=200")
+WIDE = ("sweep.epsilon=[0.5, 0.9]", "sweep.tau=[1, 10]", "sweep.kappa={start=0, stop=1.2, num=13}")
 NARROW = ("sweep.epsilon=[0.5]", "sweep.tau=[10]", "sweep.kappa=[0.2, 0.8]")
 
 
@@ -29,7 +29,7 @@ def daemons():
 
 @pytest.fixture
 def slurm(daemons, tmp_path, monkeypatch):
-    folder = tmp_path / "it's $my runs"
+    folder = tmp_path / FOLDER
     folder.mkdir()
     monkeypatch.chdir(folder)
     yield daemons
@@ -38,7 +38,7 @@ def slurm(daemons, tmp_path, monkeypatch):
 
 @pytest.fixture
 def here(slurm, tmp_path):
-    return tmp_path / "it's $my runs"
+    return tmp_path / FOLDER
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +59,10 @@ def sweeping(slurm, here, overrides, *options, keys=""):
             yield driver
         finally:
             driver.kill()
+
+
+def output(path):
+    return f"--output={str(path).replace('%', '%%')}"
 
 
 def ending(driver, code):
@@ -86,9 +90,9 @@ def connected_jobs(here):
     return [log for log in here.glob("*.logs/*.log") if "Registered to" in log.read_text()]
 
 
-def listening_hosts(process):
-    sockets = psutil.Process(process.pid).net_connections("tcp")
-    return sorted(socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN)
+def listening_hosts(slurm, process):
+    lines = slurm.run("ss", "--listening", "--tcp", "--numeric", "--processes").stdout.splitlines()
+    return sorted(line.split()[3].rpartition(":")[0] for line in lines if f"pid={process.pid}," in line)
 
 
 def test_srun_without_a_matching_mpi_is_refused_before_anything_is_written(slurm, here):
@@ -99,20 +103,18 @@ def test_srun_without_a_matching_mpi_is_refused_before_anything_is_written(slurm
 
 
 def test_the_run_script_requeues_itself_and_finishes(slurm, here):
-    long = ("time.steps=6000", "output.snapshot_every=40")
-    script = ("--ntasks=2", "--output=run.log", ROOT / "cluster/run.slurm")
-    job = slurm.submit(*script, CASE_A, *sets(*long), "--overwrite")
-    wait_for(lambda: (here / "a.run.zarr/zarr.json").exists() or job not in slurm.jobs(), "the store")
-    slurm.run("scancel", "--signal=USR1", job)  # what Slurm sends shortly before the walltime
+    script = ("--ntasks=2", output(here / "run.log"), ROOT / "cluster/run.slurm")
+    # With no time to spare, each start takes one step.
+    job = slurm.submit(*script, CASE_A, *sets("time.steps=2"), "--overwrite", "--walltime", "00:00:00")
+    wait_for(lambda: (here / "run.log").exists(), "the job to start")
     wait_for(lambda: slurm.state(job) not in ("RUNNING", "COMPLETING"), "the job to stop")
     assert slurm.state(job) == "PENDING", (here / "run.log").read_text()
     assert open_store(here / "a.run.zarr").attrs["status"] == "stopped"
-    slurm.run("scontrol", "update", f"JobId={job}", "StartTime=now")
+    slurm.run("scontrol", "update", f"JobId={job}", "StartTime=now+3")
     assert slurm.finish(job) == "COMPLETED", (here / "run.log").read_text()
     assert "continuing" in (here / "run.log").read_text()
     energy = open_store(here / "a.run.zarr").energy
-    assert energy.size == 6001
-    xr.testing.assert_allclose(energy[:41], simulate(CASE_A).energy, rtol=1e-11)
+    xr.testing.assert_allclose(energy, simulate(load_config(CASE_A, "time.steps=2")).energy, rtol=1e-11)
     assert_nothing_is_left(slurm, here)
 
 
@@ -131,6 +133,7 @@ def test_a_sweep_gives_the_local_table_although_a_job_is_cancelled(slurm, here, 
         driver.send_signal(signal.SIGCONT)
         errors = ending(driver, 0)
     assert errors.count("submitted job") >= 2
+    assert "warning" not in errors
     assert "tls://" in log.read_text()
     assert_same(here / "b.sweep.zarr", local)
     assert_nothing_is_left(slurm, here)
@@ -148,7 +151,7 @@ def test_an_interrupted_sweep_cancels_its_jobs(slurm, here):
     keys = 'cores = 1\nmin_jobs = 2\nmax_jobs = 2\ninterface = "veth0"\ndirectives = ["--begin=now+3600"]'
     with sweeping(slurm, here, NARROW, keys=keys) as driver:
         wait_for(lambda: len(slurm.jobs()) == 2 or driver.poll() is not None, "two jobs")
-        assert listening_hosts(driver) == ["10.77.0.1", "127.0.0.1"]  # the scheduler, and its HTTP server
+        assert listening_hosts(slurm, driver) == ["10.77.0.1", "127.0.0.1"]  # the second is HTTP
         (key,) = here.rglob("key.pem")
         assert not (key.stat().st_mode | key.parent.stat().st_mode) & 0o077
         driver.send_signal(signal.SIGINT)
@@ -171,7 +174,7 @@ def test_a_cluster_that_gives_no_workers_ends_the_sweep_with_the_reason(slurm, h
 
 
 def test_a_sweep_inside_one_allocation(slurm, here, local):
-    script = ("--ntasks=2", "--output=sweep.log", ROOT / "cluster/allocation.slurm")
+    script = ("--ntasks=2", output(here / "sweep.log"), ROOT / "cluster/allocation.slurm")
     job = slurm.submit(*script, CASE_B, *sets(*NARROW))
     assert slurm.finish(job) == "COMPLETED", (here / "sweep.log").read_text()
     assert_same(here / "b.sweep.zarr", local)

@@ -19,7 +19,7 @@ class Site:
             cluster, 1, Contact("tcp://s:1", None), self, self.retired.extend, lambda: self.now
         )
 
-    def submit(self, script):
+    def submit(self, script, log):
         if len(self.queued) >= self.limit:
             raise PfcflowError("sbatch failed: too many jobs")
         job = str(len(self.names) + 1)

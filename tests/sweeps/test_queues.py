@@ -36,7 +36,7 @@ def test_a_job_is_submitted_found_and_cancelled(system, commands, answer, job, l
     command(list_jobs, f"echo '{listing}'")
     command(cancel, 'echo "$@" > cancelled')
     queue = Queue(system, tmp_path)
-    assert queue.submit("the script") == job
+    assert queue.submit("the script", "a.log") == job
     assert (tmp_path / "received").read_text() == "the script"
     assert queue.unfinished([job, "4"]) == {job}
     queue.cancel([job])
@@ -56,7 +56,7 @@ def test_a_driver_inside_a_job_keeps_its_own_request_to_itself(command, tmp_path
     for name in ("SLURM_MEM_PER_NODE", "SLURM_PROCID", "SLURM_CONF"):
         monkeypatch.setenv(name, "1")
     command("sbatch", "env | grep ^SLURM_ > seen; echo 7")
-    Queue("slurm", tmp_path).submit("")
+    Queue("slurm", tmp_path).submit("", "a.log")
     assert (tmp_path / "seen").read_text() == "SLURM_CONF=1\n"
 
 
