@@ -8,12 +8,15 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+MAX_LISTED = 1_000_000
+
 # What people call a key elsewhere, for the "did you mean".
 _OTHER_NAMES = {
     "eps": "epsilon", "ε": "epsilon", "ϵ": "epsilon", "κ": "kappa", "stabiliser": "kappa",
     "stabilizer": "kappa", "τ": "tau", "dt": "tau", "δt": "tau", "timestep": "tau", "time_step": "tau",
     "t": "t_end", "t_final": "t_end", "tmax": "t_end", "n": "shape", "size": "shape", "l": "length",
     "mean": "density", "psi0": "density", "type": "kind", "file": "path", "partition": "queue",
+    "step": "num", "ln": "log",
 }  # fmt: skip
 
 
@@ -25,10 +28,14 @@ class KeyProblem(ValueError):
         self.key = key
 
 
+def usual_name(word: str) -> str:
+    return _OTHER_NAMES.get(word, word)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A clause that points from a wrong word to the likeliest right one, or lists them all."""
     known = list(choices)
-    close = [_OTHER_NAMES[word]] if _OTHER_NAMES.get(word) in known else get_close_matches(word, known, n=1)
+    close = [usual_name(word)] if usual_name(word) in known else get_close_matches(word, known, n=1)
     return f"did you mean {close[0]}?" if close else f"the choices are {', '.join(known)}"
 
 
@@ -50,7 +57,10 @@ def known_keys(table: object, choices: Iterable[str] | None = None) -> dict[str,
 
 def brief(value: object) -> str:
     """A value as it is quoted in a message."""
-    text = "a huge number" if isinstance(value, int) and value.bit_length() > 200 else repr(value)
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # an integer of thousands of digits, or endless nesting
+        return "a huge value"
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
@@ -84,6 +94,8 @@ def as_list(value: Any) -> list[Any]:
     """A list from a list, a tuple, a range, an array or a single value."""
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, range) and value[MAX_LISTED:]:
+        raise ValueError(f"has more than {MAX_LISTED:,} values")
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 

@@ -19,7 +19,7 @@ from pfcflow.physics.grid import Grid
 from pfcflow.physics.initial import Expression, Initial, Noise
 from pfcflow.physics.lattices import UnitCells
 from pfcflow.physics.models import MODELS
-from pfcflow.settings import KeyProblem, Section, as_name, brief, known_keys, suggest
+from pfcflow.settings import KeyProblem, Section, as_name, brief, known_keys, suggest, usual_name
 
 ConfigSource = Config | Mapping[str, Any] | str | os.PathLike[str]
 INITIAL_KINDS: dict[str, type[Initial]] = {
@@ -31,6 +31,7 @@ INITIAL_KINDS: dict[str, type[Initial]] = {
     "polycrystal": Polycrystal,
 }
 
+_HEADERS = f"{', '.join(f'[{name}]' for name in TABLES)} or [sweep]"
 _Chosen = TypeVar("_Chosen", bound=Section)
 
 
@@ -82,6 +83,9 @@ def _build(written: Mapping[str, Any], folder: Path) -> Config:
 
 def _split_tables(written: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     with checking(""):
+        for key, value in written.items():
+            if key not in (*TABLES, "sweep") and not isinstance(value, Mapping):
+                raise KeyProblem(key, f"stands outside every table; put it below {_HEADERS}")
         given = known_keys(written, [*TABLES, "sweep"])
     tables: dict[str, dict[str, Any]] = {name: {} for name in TABLES}
     for name, table in given.items():
@@ -114,8 +118,9 @@ def _check_keys(name: str, table: Mapping[str, Any], types: Mapping[str, type[Se
                 raise KeyProblem(
                     key, f'is not a key of kind = "{table["kind"]}"; did you mean kind = "{kinds[0]}"?'
                 )
-            if homes := [other for other in keys if key in keys[other]]:
-                raise KeyProblem(key, f"is not a known key; did you mean {homes[0]}.{key}?")
+            meant = key if usual_name(key) in keys[name] else usual_name(key)
+            if homes := [other for other in keys if meant in keys[other]]:
+                raise KeyProblem(key, f"is not a known key; did you mean {homes[0]}.{meant}?")
         known_keys(table, keys[name])
 
 

@@ -1,11 +1,11 @@
 """`--set KEY=VALUE`: a dotted key, and a TOML value or a bare word."""
 
 import re
-import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pfcflow.config.problems import checking
+from pfcflow.config.toml_file import MISREAD_LIST, misread_list, parse_toml
 from pfcflow.errors import InputError
 from pfcflow.settings import brief, known_keys
 
@@ -23,7 +23,12 @@ def with_overrides(tables: object, overrides: Iterable[str]) -> dict[str, Any]:
     for path, value in parsed:
         table = result
         for depth, name in enumerate(path[:-1], start=1):
-            with checking(".".join(path[:depth])):
+            key = ".".join(path[:depth])
+            if not isinstance(table.get(name, {}), Mapping):
+                raise InputError(
+                    f"--set {brief('.'.join(path))}: {brief(key)} holds a value, not a table of keys"
+                )
+            with checking(key):
                 table[name] = known_keys(table.get(name, {}))
             table = table[name]
         rival = _RIVALS.get(path[-1], "")
@@ -38,11 +43,15 @@ def _parse(override: str) -> tuple[list[str], object]:
     path = [part.strip().lower() for part in key.split(".")]
     if not equals or not all(path) or not text.strip() or not 2 <= len(path) <= _MAX_KEY_PARTS:
         raise InputError(f"--set {brief(override)} is not of the form TABLE.KEY=VALUE, such as time.tau=0.1")
+    if misread_list(f"{path[-1]} = {text}") is not None:
+        raise InputError(f"--set {brief(override)}: {MISREAD_LIST}")
     try:
-        document = tomllib.loads(f"value = {text}")
-    except (ValueError, RecursionError):
+        document = parse_toml(f"value = {text}")
+    except ValueError:
         if re.match(r"\s*[\[{\"']", text):
             raise InputError(f"--set {brief(override)}: the value is not valid TOML") from None
+        if path[-1] in ("shape", "cells") and "," in text:
+            raise InputError(f"--set {brief(override)}: a list goes in square brackets") from None
         return path, text.strip()
     if len(document) > 1:
         raise InputError(f"--set {brief(override)}: give one value for each --set")

@@ -86,16 +86,36 @@ def read_sweep(written: object, sweepable: list[str]) -> Sweep:
     with checking("sweep"):
         table = known_keys(written, [*sweepable, *SweepOptions.model_fields])
         options = SweepOptions.model_validate({key: table[key] for key in table if key not in sweepable})
-    values = {key: _read_values(key, table[key]) for key in sweepable if key in table}
+    given = {key: _read_range_or_list(key, table[key]) for key in sweepable if key in table}
+    # Counted before any range is spelt out, which takes a second for a million values.
+    counts = {key: each.num if isinstance(each, Range) else len(each) for key, each in given.items()}
     with checking("sweep"):
-        if (runs := prod(map(len, values.values()))) > MAX_RUNS:
-            raise ValueError(f"has {runs:,} runs; the limit is {MAX_RUNS:,}")
+        if (runs := prod(counts.values())) > MAX_RUNS:
+            raise ValueError(f"has {runs:,} runs; the limit is {MAX_RUNS:,}, so {_what_fits(counts)}")
+    values = {
+        key: _distinct(key, each.values()) if isinstance(each, Range) else each for key, each in given.items()
+    }
     return Sweep(values, options)
 
 
-def _read_values(key: str, written: object) -> tuple[float, ...]:
+def _read_range_or_list(key: str, written: object) -> Range | tuple[float, ...]:
     with checking(f"sweep.{key}"):
-        listed = Range.model_validate(written).values() if isinstance(written, Mapping) else as_list(written)
+        return (
+            Range.model_validate(written)
+            if isinstance(written, Mapping)
+            else _distinct(key, as_list(written))
+        )
+
+
+def _distinct(key: str, listed: list[Any]) -> tuple[float, ...]:
+    with checking(f"sweep.{key}"):
         if not listed:
             raise ValueError("has no values")
         return tuple(sorted({as_integer(value) if key == "seed" else as_number(value) for value in listed}))
+
+
+def _what_fits(counts: dict[str, int]) -> str:
+    longest = max(counts, key=lambda key: counts[key])
+    if fitting := MAX_RUNS * counts[longest] // prod(counts.values()):
+        return f"{fitting:,} values of {longest} would fit, or split the sweep"
+    return "take fewer values of several keys"

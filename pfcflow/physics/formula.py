@@ -13,6 +13,7 @@ from pfcflow.settings import brief, suggest
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 500
+MAX_BRACKETS = 200  # the limit of the parser in `ast`
 
 
 class _Operation(NamedTuple):
@@ -51,6 +52,7 @@ _OPERATORS: dict[type[ast.AST], _Operation] = {
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 VARIABLES = ("x", "y", "z", "lx", "ly", "lz")
 _TYPOGRAPHY = str.maketrans({"^": "**", "π": " pi ", "−": "-", "–": "-", "×": "*", "·": "*"})
+_MISSING_TIMES = re.compile(r"[\d)] ?(?!e[-+]?\d)[a-z]|[\w)] \w")
 _COMMA_HINT = "if a comma is a decimal comma, write a decimal point"
 
 
@@ -81,17 +83,29 @@ def _parse(text: str) -> ast.expr:
     source = " ".join(text.translate(_TYPOGRAPHY).lower().split())
     if not source:
         raise ValueError("is empty")
+    if found := re.search(r"(?<![\w.])0[xob]\w+", source):
+        raise ValueError(f"has {brief(found.group())}, which is no decimal number; write * between factors")
     if stray := re.search(r"[^a-z0-9_ .,+\-*/%()<>=]", source):
         raise ValueError(f"holds the character {stray.group()!r}, which is not arithmetic")
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(source, mode="eval").body
     except SyntaxError as error:
-        near = source[max((error.offset or 1) - 12, 0) :][:24]
-        hint = f"; {_COMMA_HINT}" if re.search(r"\d,\d", source) else ""
-        raise ValueError(f"cannot be read near {near!r}: {error.msg}{hint}") from None
+        raise ValueError(_syntax_problem(error, source)) from None
     except (RecursionError, MemoryError):
         raise ValueError(f"is nested more than {MAX_DEPTH} operations deep") from None
+
+
+def _syntax_problem(error: SyntaxError, source: str) -> str:
+    if "too many nested" in error.msg:
+        return f"has brackets more than {MAX_BRACKETS} deep"
+    near = source[max((error.offset or len(source)) - 12, 0) :][:24]
+    cause = re.split(r"[.;] ", error.msg)[0]  # what follows is advice for Python
+    if re.search(r"\d,\d", near):
+        cause += f"; {_COMMA_HINT}"
+    elif _MISSING_TIMES.search(near):
+        cause += "; write * between factors"
+    return f"cannot be read near {near!r}: {cause}"
 
 
 def _to_postfix(root: ast.expr) -> list[_Operation | str | float]:
@@ -127,6 +141,8 @@ def _translate(node: ast.expr) -> tuple[_Operation | str | float, list[ast.expr]
             return _function(name, len(arguments)), arguments
         case ast.Call(func=ast.Attribute(attr=name)) if name in _FUNCTIONS:
             raise ValueError(f"calls {name} with a prefix; write {name}(...) alone")
+        case ast.Call(func=ast.Constant() | ast.BinOp() | ast.Call()):
+            raise ValueError("has a bracket straight after a value; write * between factors")
         case ast.Tuple():
             raise ValueError(f"has a comma outside a function's arguments; {_COMMA_HINT}")
     raise ValueError(
@@ -135,6 +151,8 @@ def _translate(node: ast.expr) -> tuple[_Operation | str | float, list[ast.expr]
 
 
 def _function(name: str, arguments: int) -> _Operation:
+    if name in _CONSTANTS or name in VARIABLES:
+        raise ValueError(f"has a bracket straight after {name}; write * between factors")
     if name not in _FUNCTIONS:
         raise ValueError(f"calls the unknown function {brief(name)}; {suggest(name, _FUNCTIONS)}")
     operation = _FUNCTIONS[name]

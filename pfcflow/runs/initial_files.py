@@ -15,6 +15,11 @@ from pfcflow.store.claim import read_store
 from pfcflow.store.fields import FieldSlot
 
 _BATCH_POINTS = 2**19
+# By their first two bytes.
+_OTHER_FORMATS = {
+    b"PK": "a .npz or zip archive",
+    **{bytes([0x80, protocol]): "pickled, and pickles are never loaded" for protocol in range(2, 6)},
+}
 
 
 def file_source(initial: FileInitial, grid: Grid) -> PlaneSource:
@@ -26,8 +31,11 @@ def file_source(initial: FileInitial, grid: Grid) -> PlaneSource:
     except InputError as error:
         raise InputError(f"initial.path: {error}") from None
     if shape != grid.shape:
+        hint = (
+            "; the file's axes are x, y and z, in that order" if sorted(shape) == sorted(grid.shape) else ""
+        )
         raise InputError(
-            f"initial.path: {path} has the shape {list(shape)}, but grid.shape is {list(grid.shape)}"
+            f"initial.path: {path} has the shape {list(shape)}, but grid.shape is {list(grid.shape)}{hint}"
         )
     return source
 
@@ -42,7 +50,11 @@ def _snapshot(path: Path, index: int) -> tuple[tuple[int, ...], PlaneSource]:
 
 
 def _npy(path: Path) -> tuple[tuple[int, ...], PlaneSource]:
+    if path.exists() and not path.is_file():  # opening a pipe would wait for ever
+        raise InputError(f"{path} is not a regular file")
     with path.open("rb") as file:
+        if kind := _OTHER_FORMATS.get(file.peek(2)[:2]):
+            raise InputError(f"{path} is {kind}; write one array with numpy.save")
         try:
             major, _ = np.lib.format.read_magic(file)
             read_header = (
