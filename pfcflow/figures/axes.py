@@ -40,10 +40,13 @@ def selections(ds: xr.Dataset, along: str, most: int) -> tuple[list[Selection], 
     ], prod(sizes)
 
 
-def sorted_along(ds: xr.Dataset, key: str) -> tuple[xr.Dataset, Floats]:
-    """The sweep in the order of a key, and that key's values. It may have been cut down to one."""
-    runs = ds.sortby(key) if key in ds.dims else ds
-    return runs, np.atleast_1d(runs[key].values)
+def sorted_along(ds: xr.Dataset, key: str) -> xr.Dataset:
+    return ds.sortby(key) if key in ds.dims else ds
+
+
+def key_values(ds: xr.Dataset, key: str) -> Floats:
+    """An array, even where a selection has left one value."""
+    return np.atleast_1d(ds[key].values)
 
 
 def scale_for(values: Floats) -> Literal["linear", "log", "symlog"]:
@@ -73,9 +76,7 @@ def set_up_axis(ax: Axes, which: Literal["x", "y"], key: str, values: Floats) ->
     if which == "x" and len(values) <= _MOST_OWN_TICKS and gaps.min() >= gaps.sum() / 8:
         axis.set_ticks(values, [_tick(value) for value in values])
         axis.set_ticks([], minor=True)
-    edges = np.concatenate(
-        [places[:1] - gaps[0] / 2, (places[1:] + places[:-1]) / 2, places[-1:] + gaps[-1] / 2]
-    )
+    edges = [places[0] - gaps[0] / 2, *(places[1:] + places[:-1]) / 2, places[-1] + gaps[-1] / 2]
     return np.ravel(transform.inverted().transform(edges))
 
 

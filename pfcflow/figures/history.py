@@ -69,8 +69,7 @@ def _draw_control(ax: Axes, t: Floats, values: Floats) -> None:
 def _draw_energy(ax: Axes, ds: xr.Dataset, t: Floats, energy: Floats) -> None:
     steps = np.atleast_1d(ds["step"].values)
     rises = np.flatnonzero(np.isin(steps, _rise_steps(ds, steps, energy)))
-    # An energy that blows up would flatten all that came before it.
-    ceiling = energy[0] + 3 * max(abs(energy[0]), abs(energy.min()))
+    ceiling = _ceiling(energy)
     shown = np.minimum(energy, ceiling)
     _draw_line(ax, t, shown)
     if len(rises):
@@ -79,11 +78,19 @@ def _draw_energy(ax: Axes, ds: xr.Dataset, t: Floats, energy: Floats) -> None:
         label = f"{len(rises):,} rise{'s, the first' if len(rises) > 1 else ','} at step {steps[rises[0]]:,}"
         ax.plot(t[rises[firsts]], shown[rises[firsts]], "^", color=VERMILION, markersize=5, label=label)
     if energy.max() > ceiling:
-        ax.axhline(ceiling, color=GREY, linestyle=":", label=f"cut off; E reaches {energy.max():.1e}")
+        ax.axhline(ceiling, color=GREY, linestyle=":", label=f"cut off; E reaches {energy.max():.3g}")
     if ds.attrs.get("status") == "diverged":
         ax.axvline(t[-1], color="black", linestyle="--", linewidth=1, label="last step before divergence")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="best", fontsize="small")
+
+
+def _ceiling(energy: Floats) -> float:
+    """Where to cut the curve off: a blow-up, or the first step's drop from noise, would flatten the rest."""
+    later = energy[1:]
+    if len(later) >= 10 and energy[0] - later.max() > 3 * np.ptp(later) > 1e-6 * abs(energy[0]):
+        return float(later.max() + 0.3 * np.ptp(later))
+    return float(energy[0] + 3 * max(abs(energy[0]), abs(energy.min())))
 
 
 def _rise_steps(ds: xr.Dataset, steps: NDArray[np.int64], energy: Floats) -> NDArray[np.int64]:

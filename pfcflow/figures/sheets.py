@@ -10,7 +10,7 @@ from pfcflow.errors import InputError
 from pfcflow.figures.axes import Selection, map_key, selections
 from pfcflow.figures.field import plot_field, plot_structure_factor
 from pfcflow.figures.history import plot_history
-from pfcflow.figures.stability import draw_map, legend_entries, map_title
+from pfcflow.figures.stability import draw_maps, legend_entries, map_title
 from pfcflow.figures.style import panels, say_instead
 from pfcflow.figures.thresholds import plot_kappa
 from pfcflow.progress import byte_size
@@ -64,11 +64,12 @@ def maps_figure(ds: xr.Dataset, chosen: list[Selection], remark: str = "") -> Fi
     """One map for each selection with one legend."""
     key = map_key(ds)
     figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3, extra_height=1.1)
-    for ax, selection in zip(axes, chosen, strict=True):
-        draw_map(ax, part := ds.sel(selection), key)
+    parts = [ds.sel(selection) for selection in chosen]
+    draw_maps(axes, parts, key)
+    for ax, part in zip(axes, parts, strict=True):
         ax.set_title(map_title(part, key))
     seeds = f", worst of {ds.sizes['seed']} seeds" if ds.sizes.get("seed", 1) > 1 else ""
-    figure.suptitle(f"Stability up to {sweep_horizon(ds)}{seeds}{remark}", wrap=True)
+    figure.suptitle(f"Stability for a horizon of {sweep_horizon(ds)}{seeds}{remark}", wrap=True)
     entries = legend_entries(axes)
     columns = min(len(entries), int(np.ceil(figure.get_figwidth() / 1.9)))
     figure.legend(handles=entries, loc="outside lower center", ncols=columns, frameon=False)

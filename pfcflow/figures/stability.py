@@ -18,7 +18,7 @@ from pfcflow.analysis.summary import describe_point, sweep_horizon
 from pfcflow.analysis.verdicts import status_over_seeds
 from pfcflow.arrays import Floats
 from pfcflow.errors import InputError
-from pfcflow.figures.axes import map_key, set_up_axis, sorted_along, varied_keys
+from pfcflow.figures.axes import key_values, map_key, set_up_axis, sorted_along, varied_keys
 from pfcflow.figures.style import BLUE, given_or_new, require
 from pfcflow.store.format import MemberStatus
 
@@ -31,7 +31,7 @@ CELLS = {
     MemberStatus.ERROR: ("failed", "#2b1a3a"),
 }
 _LINES: dict[str, dict[str, Any]] = {
-    "kappa_stable": {"label": "kappa_stable", "color": "black", "marker": "o"},
+    "kappa_stable": {"label": "kappa_stable", "color": "black", "marker": "o", "ds": "steps-mid"},
     "kappa_refined": {"label": "kappa_refined", "color": "black", "marker": "D", "ls": "", "mfc": "white"},
     "kappa_lemma": {"label": "the lemma's bound", "color": BLUE, "marker": "s", "ls": "--"},
 }
@@ -57,7 +57,7 @@ def plot_stability(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = Tru
         example = ", ".join(f"{other}={ds[other].values[0]:g}" for other in others)
         raise InputError(f"plot_stability draws one map; select it first, such as ds.sel({example})")
     ax = given_or_new(ax)
-    draw_map(ax, ds, key)
+    draw_maps([ax], [ds], key)
     ax.set_title(", ".join(filter(None, [map_title(ds, key), f"horizon {sweep_horizon(ds)}"])))
     if legend:
         ax.legend(handles=legend_entries([ax]), loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
@@ -75,16 +75,34 @@ def map_title(ds: xr.Dataset, key: str) -> str:
     )
 
 
-def draw_map(ax: Axes, ds: xr.Dataset, key: str) -> None:
-    runs, across = sorted_along(ds, key)
+def draw_maps(axes: list[Axes], parts: list[xr.Dataset], key: str) -> None:
+    """A map of each part of one sweep, all on the same scale of κ."""
+    parts = [sorted_along(part, key) for part in parts]
+    tables = [smallest_stable_kappa(part) for part in parts]
+    bounds = np.concatenate([table["kappa_lemma"].values.ravel() for table in tables])
+    for ax, part, table in zip(axes, parts, tables, strict=True):
+        rows = _draw_cells(ax, part, key)
+        top = _top(ax, rows, bounds)
+        ax.set_ylim(_bottom(ax, rows, bounds), top)
+        if "kappa_refined" in table:
+            _draw_trials(ax, part, key)
+        across = key_values(part, key)
+        for name in (name for name in _LINES if name in table):
+            values = table[name].values.ravel()
+            _draw_line(ax, across, np.where(values <= top, values, np.nan), _LINES[name])
+        _draw_off_scale(ax, across, table["kappa_lemma"].values.ravel(), top)
+
+
+def _draw_cells(ax: Axes, runs: xr.Dataset, key: str) -> Floats:
+    """Returns the edges of the rows."""
     verdicts = status_over_seeds(runs).transpose("kappa", ...)
-    kappas, status = verdicts["kappa"].values, verdicts.values.reshape(-1, len(across))
-    columns, rows = set_up_axis(ax, "x", key, across), set_up_axis(ax, "y", "kappa", kappas)
-    ruled = max(status.shape) <= _MOST_RULED_CELLS
+    columns = set_up_axis(ax, "x", key, key_values(runs, key))
+    rows = set_up_axis(ax, "y", "kappa", verdicts["kappa"].values)
+    ruled = max(verdicts.shape) <= _MOST_RULED_CELLS
     ax.pcolormesh(
         columns,
         rows,
-        status,
+        verdicts.values.reshape(len(rows) - 1, len(columns) - 1),
         cmap=ListedColormap([colour for _, colour in CELLS.values()]),
         vmin=-0.5,
         vmax=len(CELLS) - 0.5,
@@ -92,17 +110,8 @@ def draw_map(ax: Axes, ds: xr.Dataset, key: str) -> None:
         linewidth=0.3,
         rasterized=not ruled,
     )
-    table = smallest_stable_kappa(runs)
-    lines = {name: table[name].values.ravel() for name in _LINES if name in table}
-    top = _top(ax, rows, lines["kappa_lemma"])
-    if "kappa_refined" in table:
-        _draw_trials(ax, runs, key)
-    for name, values in lines.items():
-        _draw_line(ax, across, np.where(values <= top, values, np.nan), _LINES[name])
-    _draw_off_scale(ax, across, lines["kappa_lemma"], top)
-    ax.set(
-        xlim=columns[[0, -1]], ylim=(min(rows[0], np.fmin.reduce(lines["kappa_lemma"], initial=np.inf)), top)
-    )
+    ax.set_xlim(columns[0], columns[-1])
+    return rows
 
 
 def legend_entries(maps: list[Axes]) -> list[Artist]:
@@ -113,7 +122,13 @@ def legend_entries(maps: list[Axes]) -> list[Artist]:
     styles = [
         style for style in (*_LINES.values(), _OFF_SCALE, *_TRIALS.values()) if style["label"] in labels
     ]
-    return [*cells, *(Line2D([], [], markersize=5, **style) for style in styles)]
+    return [*cells, *(Line2D([], [], markersize=7, **style | {"ds": "default"}) for style in styles)]
+
+
+def _bottom(ax: Axes, rows: Floats, lemma: Floats) -> float:
+    """Room for a bound below every κ tried. A logarithmic scale has none for a bound of 0."""
+    lowest = lemma[lemma > 0 if ax.get_yscale() == "log" else lemma >= 0].min(initial=rows[0])
+    return float(rows[0] if lowest == rows[0] else 0.9 * lowest)
 
 
 def _top(ax: Axes, rows: Floats, lemma: Floats) -> float:
@@ -128,7 +143,7 @@ def _top(ax: Axes, rows: Floats, lemma: Floats) -> float:
 def _draw_line(ax: Axes, across: Floats, values: Floats, style: dict[str, Any]) -> None:
     if np.isfinite(values).any():
         size = 5 if len(across) <= _MOST_MARKERS else 1.5
-        ax.plot(across, values, markersize=size, path_effects=_HALO, clip_on=False, **style)
+        ax.plot(across, values, markersize=size, path_effects=_HALO, clip_on=style is not _OFF_SCALE, **style)
 
 
 def _draw_trials(ax: Axes, runs: xr.Dataset, key: str) -> None:

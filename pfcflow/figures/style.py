@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from pfcflow.analysis.summary import SYMBOLS
 from pfcflow.errors import InputError
@@ -48,7 +49,7 @@ def panels(count: int, columns: int = 3, *, extra_height: float = 0.0) -> tuple[
     columns = min(columns, count)
     rows = -(-count // columns)
     size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows + extra_height)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08))
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 

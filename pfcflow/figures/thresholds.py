@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from pfcflow.analysis.kappa import smallest_stable_kappa
 from pfcflow.analysis.summary import describe_point, sweep_horizon
 from pfcflow.errors import InputError
-from pfcflow.figures.axes import selections, set_up_axis, sorted_along, varied_keys
+from pfcflow.figures.axes import key_values, selections, set_up_axis, sorted_along, varied_keys
 from pfcflow.figures.style import (
     BLUE,
     GREEN,
@@ -38,7 +38,8 @@ def plot_kappa(ds: xr.Dataset, ax: Axes | None = None, *, against: str | None = 
     key = against or next(iter(varied_keys(ds)), "tau")
     if key not in (keys := [str(name) for name in ds["status"].coords if name not in ("kappa", "seed")]):
         raise InputError(f"against cannot be {brief(key)}; {suggest(str(key), keys)}")
-    runs, across = sorted_along(ds, key)
+    runs = sorted_along(ds, key)
+    across = key_values(runs, key)
     table, ax = smallest_stable_kappa(runs), given_or_new(ax)
     answer = table["kappa_stable"]
     if refined := "kappa_refined" in table and bool(table["kappa_refined"].notnull().any()):
