@@ -13,9 +13,11 @@ from pfcflow.physics.grid import Grid
 from pfcflow.physics.initial import GeneratedInitial, Noise
 from pfcflow.physics.lattices import LATTICES, LatticeName, best_amplitudes, rotations, sum_of_waves
 from pfcflow.physics.models import Model, PatternModel, TwoModePfc
-from pfcflow.settings import KeyProblem, Listed, NonNegative, Number, Section, Seed, as_integer, as_number
+from pfcflow.settings import KeyProblem, Listed, Number, Section, Seed, as_integer, as_number
 
 MOST_GRAINS = 100_000
+# Keeps every field finite, so that it need not be built to be checked.
+_HIGHEST_LEVEL = 10**6
 _FEWEST_NODES = 4  # across a grain
 _WAVELENGTH = 2 * pi
 # A wave that misses its place at a face by less than this share of a wavelength fits the box.
@@ -34,6 +36,7 @@ Orientation = Annotated[tuple[Number, ...], Listed, AfterValidator(_one_or_three
 # Beyond these, radius² drowns the distances between nodes, and every grain reaches into every tile.
 Radius = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(as_number)]
 Width = Annotated[float, Field(ge=0, le=30), BeforeValidator(as_number)]
+Level = Annotated[float, Field(ge=-_HIGHEST_LEVEL, le=_HIGHEST_LEVEL), BeforeValidator(as_number)]
 GrainCount = Annotated[int, Field(ge=1, le=MOST_GRAINS), BeforeValidator(as_integer)]
 
 
@@ -58,10 +61,10 @@ class CrystalInitial(GeneratedInitial):
     """density + a lattice's waves + noise·uniform(−1, 1)."""
 
     lattice: LatticeName
-    density: Number
-    amplitude: Number | None = None
-    second_amplitude: Number | None = None
-    noise: NonNegative = 0.0
+    density: Level
+    amplitude: Level | None = None
+    second_amplitude: Level | None = None
+    noise: Annotated[Level, Field(ge=0)] = 0.0
     seed: Seed = 0
 
     @abstractmethod
@@ -108,6 +111,8 @@ class CrystalInitial(GeneratedInitial):
                 f"must be set: the {self.lattice} lattice has no amplitude of its own at epsilon = "
                 f"{model.epsilon:g} and density = {self.density:g}, where it melts",
             )
+        if abs(best[0]) > _HIGHEST_LEVEL:
+            raise KeyProblem("amplitude", f"must be set, since epsilon = {model.epsilon:g} is so large")
         return best[0], best[1] if self.second_amplitude is None else self.second_amplitude
 
 

@@ -11,6 +11,7 @@ from pfcflow.config import Config
 from pfcflow.config.sections import FileInitial
 from pfcflow.errors import InputError
 from pfcflow.parallel.team import Team
+from pfcflow.physics.crystals import CrystalInitial
 from pfcflow.physics.initial import Expression, GeneratedInitial
 from pfcflow.runs.initial_files import file_source
 from pfcflow.store.fields import DamagedField
@@ -22,6 +23,11 @@ LARGEST_VALUE = 1e50
 class InitialField(NamedTuple):
     source: PlaneSource
     fingerprint: str  # of a file's values; empty for other kinds
+
+
+def needs_checking(config: Config) -> bool:
+    """A crystal is bounded by its settings and is costly to build, so a dry run or a restart leaves it be."""
+    return not isinstance(config.initial, CrystalInitial)
 
 
 def initial_field(config: Config, team: Team | None = None) -> InitialField:

@@ -3,7 +3,7 @@
 import logging
 import math
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from pfcflow.config import Config
 from pfcflow.errors import InputError, PfcflowError, describe
 from pfcflow.parallel.team import Team
 from pfcflow.runs.continuing import check_input_is_elsewhere, run_is_finished
-from pfcflow.runs.initial import initial_field
+from pfcflow.runs.initial import InitialField, initial_field, needs_checking
 from pfcflow.runs.loop import RunLoop
 from pfcflow.runs.resources import check_fits, usable_cores
 from pfcflow.runs.stopping import StopRequest
@@ -65,7 +65,7 @@ class Run:
         if self.out is None:  # the compressed store, and the Dataset made from it
             held = 2 * planned_snapshots(config) * config.grid.points * np.dtype(config.output.dtype).itemsize
         check_fits(config, self.team, self.threads, held)
-        self._initial = initial_field(config, self.team)
+        self._fingerprint = self._initial.fingerprint if needs_checking(config) else ""
         stored = self.team.from_root(lambda: find_store(self.out, "run") if self.out else None)
         if stored is None or not self._continues(stored):
             return None, False
@@ -84,16 +84,18 @@ class Run:
                 self._step(RunStore(group, self.config, domain.planes, self.team), domain, stop)
             return group
 
+    @cached_property
+    def _initial(self) -> InitialField:
+        return initial_field(self.config, self.team)
+
     def _continues(self, stored: Group) -> bool:
         return bool(stored.names) and not self._overwrite
 
     def _is_finished(self, stored: Group) -> bool:
-        return self.out is not None and run_is_finished(
-            stored, self.config, self._initial.fingerprint, self.out
-        )
+        return self.out is not None and run_is_finished(stored, self.config, self._fingerprint, self.out)
 
     def _claim(self, stack: ExitStack) -> Group:
-        lay_out = partial(lay_out_run, config=self.config, fingerprint=self._initial.fingerprint)
+        lay_out = partial(lay_out_run, config=self.config, fingerprint=self._fingerprint)
         if self.out is None:
             lay_out(group := Group(None))
             return group

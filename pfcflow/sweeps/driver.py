@@ -14,7 +14,7 @@ from pfcflow.errors import InputError
 from pfcflow.parallel.launcher import detect_launch
 from pfcflow.progress import Progress
 from pfcflow.runs.continuing import check_input_is_elsewhere
-from pfcflow.runs.initial import initial_field
+from pfcflow.runs.initial import initial_field, needs_checking
 from pfcflow.runs.stopping import StopRequest
 from pfcflow.store.claim import Claim, find_store
 from pfcflow.store.format import MemberStatus
@@ -51,7 +51,9 @@ class SweepDriver:
     def check(self) -> tuple[Plan, int]:
         """Check memory, the field and the store. Returns the whole plan, and how many runs it still needs."""
         self.venue.check_room(self.plan.corners[0])
-        self._fingerprint = initial_field(self.plan.corners[0]).fingerprint
+        self._fingerprint = (
+            initial_field(self.plan.corners[0]).fingerprint if needs_checking(self.plan.corners[0]) else ""
+        )
         stored = find_store(self.out, "sweep")
         if stored is None or not self._continues(stored):
             return self.plan, self.plan.runs
