@@ -51,6 +51,16 @@ def read_values(array: xr.DataArray) -> NDArray[Any]:
         raise PfcflowError(f"the store is damaged: {array.name} cannot be read ({describe(error)})") from None
 
 
+def read_whole(run: xr.Dataset, field: xr.DataArray) -> NDArray[Any]:
+    """Like `read_values`, but a chunk that is missing, and so reads as NaN, is damage too."""
+    values = read_values(field)
+    if run.attrs["status"] != "diverged" and np.isnan(values).any():
+        raise PfcflowError(
+            f"the store is damaged: a part of the field at t = {float(field['time']):g} is missing"
+        )
+    return values
+
+
 def deviation_from_mean(field: xr.DataArray) -> tuple[Floats, float]:
     """u − ū as a new array, and ū."""
     values = np.array(read_values(field), dtype=np.float64)

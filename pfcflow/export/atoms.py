@@ -1,7 +1,7 @@
 """Atoms for OVITO and ASE: extended XYZ, with a frame for each snapshot."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pfcflow.analysis.atoms import find_atoms
+from pfcflow.analysis.snapshots import read_whole
+from pfcflow.errors import InputError
 from pfcflow.files import writing_atomically
 from pfcflow.progress import Progress
 
@@ -16,9 +18,11 @@ _log = logging.getLogger(__name__)
 
 
 def write_atoms(run: xr.Dataset, path: Path, snapshots: Sequence[int], threshold: float | None) -> None:
-    frames = (find_atoms(run, snapshot, threshold=threshold) for snapshot in snapshots)
+    frames = _frames(run, snapshots, threshold)
     # Found before anything is created, since this is where bad input shows.
-    atoms: xr.Dataset | None = next(frames)
+    atoms = next(frames, None)
+    if atoms is None:
+        raise InputError("there are no atoms to export, since the field is not finite: the run diverged")
     done = total = 0
     with writing_atomically(path) as file, Progress("snapshots", 0, 0.0) as progress:
         while atoms is not None:
@@ -30,6 +34,16 @@ def write_atoms(run: xr.Dataset, path: Path, snapshots: Sequence[int], threshold
         _log.warning(
             "no atoms were found: the field is a liquid, stripes or rods, or --threshold is too high"
         )
+
+
+def _frames(run: xr.Dataset, snapshots: Sequence[int], threshold: float | None) -> Iterator[xr.Dataset]:
+    for snapshot in snapshots:
+        one = run.isel(time=snapshot)
+        values = read_whole(run, one["u"])
+        if np.isfinite(values).all():
+            yield find_atoms(one.assign(u=one["u"].copy(data=values)), threshold=threshold)
+        else:
+            _log.warning("snapshot %d is left out, since it is not finite", snapshot)
 
 
 def _write_frame(file: IO[bytes], atoms: xr.Dataset) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from pyevtk.vtk import VtkFile, VtkFileType
 
-from pfcflow.analysis.snapshots import read_values, select_snapshot
+from pfcflow.analysis.snapshots import read_whole, select_snapshot
 from pfcflow.arrays import pieces
-from pfcflow.errors import InputError, PfcflowError
+from pfcflow.errors import InputError
 from pfcflow.files import write_atomically, writing_atomically
 from pfcflow.physics.grid import Grid
 from pfcflow.progress import Progress
@@ -59,9 +59,7 @@ def write_image(run: xr.Dataset, path: Path, snapshot: int) -> None:
         with image.xml.stream as stream:
             _describe(image, grid, slabs, field.dtype.name)
             for slab in slabs:
-                values = read_values(field[slab.start : slab.stop])
-                if np.isnan(values).any() and run.attrs["status"] != "diverged":
-                    raise PfcflowError(f"the store is damaged: a part of snapshot {snapshot} is missing")
+                values = read_whole(run, field[slab.start : slab.stop])
                 image.appendHeader(field.dtype.name, values.size, 1)
                 # The library's own writer would turn every value into a Python object.
                 stream.write(np.ascontiguousarray(values.T).data)
