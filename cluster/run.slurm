@@ -18,7 +18,8 @@ for argument in "$@"; do
 done
 
 # pmi2 suits MPICH and its relatives; export SLURM_MPI_TYPE=pmix for Open MPI.
-srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit python -m pfcflow.run "${arguments[@]}"
+# Killing the ranks at the first bad exit would hide the code 75, so --wait ends them if one is lost.
+srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit=0 --wait=60 python -m pfcflow.run "${arguments[@]}"
 code=$?
 
 # 75 means stopped with a checkpoint. A job that was cancelled stays cancelled.

@@ -60,7 +60,11 @@ def wait_for(condition, what, seconds=240):
 class Slurm:
     def __init__(self, home, namespace_pid):
         self._enter = ["nsenter", f"--net=/proc/{namespace_pid}/ns/net"]
-        self.environment = ENVIRONMENT | {"SLURM_CONF": str(home / "slurm.conf")}
+        self.environment = ENVIRONMENT | {
+            "SLURM_CONF": str(home / "slurm.conf"),
+            # With its default, UCX, MPICH 5.0 can fail inside MPI_Init under srun on a busy machine.
+            "MPIR_CVAR_CH4_NETMOD": "ofi",
+        }
 
     def start(self, *command, env=None, **options):
         return subprocess.Popen(
