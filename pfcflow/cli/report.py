@@ -6,9 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from pfcflow.cli.options import Store
-from pfcflow.errors import InputError
-
-_SUFFIXES = (".html", ".png", ".pdf", ".svg")
+from pfcflow.cli.outputs import output_file
 
 
 def report(
@@ -18,13 +16,7 @@ def report(
     ],
 ) -> None:
     """Draw a run or a sweep: a page that opens offline, or one figure."""
-    out = out.expanduser()
-    if out.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"--out {out} must end in one of {', '.join(_SUFFIXES)}")
-    if out.is_dir():
-        raise InputError(f"--out {out} is a folder")
-    if blocking := next((folder for folder in out.parents if folder.is_file()), None):
-        raise InputError(f"--out {out} cannot be written: {blocking} is a file, not a folder")
+    out = output_file(out, (".html", ".png", ".pdf", ".svg"))
     from pfcflow.store.reading import open_store
 
     ds = open_store(store)

@@ -1,20 +1,19 @@
 """One snapshot of a run: a slice of its field, and its structure factor."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from pfcflow.analysis.snapshots import fields_of, read_values, snapshot_index
 from pfcflow.analysis.structure import structure_factor
 from pfcflow.analysis.summary import describe_point
 from pfcflow.arrays import Floats
 from pfcflow.errors import InputError
 from pfcflow.figures.style import BLUE, GREY, given_or_new, require, say_instead
 from pfcflow.physics.grid import AXIS_NAMES
-from pfcflow.settings import brief
 
 COLOURS = colormaps["viridis"].with_extremes(bad="#bbbbbb")
 
@@ -48,7 +47,7 @@ class Slice:
 
     def values(self, snapshot: int) -> Floats:
         """With NaN in place of whatever cannot be drawn."""
-        values = np.asarray(self.field[snapshot].values, dtype=np.float64)
+        values = np.asarray(read_values(self.field[snapshot]), dtype=np.float64)
         return np.where(np.abs(values) <= _LARGEST, values, np.nan)
 
 
@@ -66,10 +65,10 @@ def plot_field(
     `x`, `y` or `z` cuts the field at the node nearest to that position. By default a 3-D field is cut
     through the middle of its shortest axis. Only the chunks that hold the cut are read.
     """
-    require(ds, "plot_field", None, name := "final_u" if "final_u" in ds else "u")
+    require(ds, "plot_field", None)
     positions = {axis: at for axis, at in zip(AXIS_NAMES, (x, y, z), strict=True) if at is not None}
-    cut = slice_of(ds[name], positions)
-    _check_snapshot(snapshot, len(cut.field))
+    cut = slice_of(fields_of(ds), positions)
+    snapshot = snapshot_index(snapshot, len(cut.field))
     ax, values = given_or_new(ax), cut.values(snapshot)
     draw_slice(ax, cut, values, value_range(values))
     ax.set_title(", ".join(filter(None, [_moment(cut.field[snapshot]), cut.place])))
@@ -162,11 +161,6 @@ def _nearest_node(field: xr.DataArray, name: str, position: float) -> int:
     if not nodes[0] - spacing <= position <= nodes[-1] + spacing * (1 + 1e-9):
         raise InputError(f"{name} = {position:g} lies outside the nodes, {nodes[0]:g} to {nodes[-1]:g}")
     return int(np.abs(nodes - position).argmin())
-
-
-def _check_snapshot(snapshot: int, count: int) -> None:
-    if not isinstance(snapshot, Integral) or not -count <= snapshot < count:
-        raise InputError(f"snapshot must be an index from {-count} to {count - 1}, not {brief(snapshot)}")
 
 
 def _moment(snapshot: xr.DataArray | xr.Dataset) -> str:

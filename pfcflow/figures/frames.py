@@ -11,7 +11,7 @@ from PIL import Image
 from pfcflow.arrays import Floats
 from pfcflow.figures.encoding import data_address, figure_address
 from pfcflow.figures.field import COLOURS, Slice, draw_slice, slice_of, value_range
-from pfcflow.figures.style import BLUE, panels, spread
+from pfcflow.figures.style import BLUE, in_memory, panels, spread
 
 MOST_FRAMES = 200
 # A page stays below about 20 MB, and takes no more than this many nodes from the disk.
@@ -44,7 +44,7 @@ def film_of(ds: xr.Dataset) -> Film:
     )
     shown = spread(range(count), min(max(_MOST_PIXELS // pixels, 2), MOST_FRAMES))
     # One read for each view decodes a chunk once, however many snapshots share it.
-    stacks = [Slice(cut.field.isel(time=shown).load(), cut.place) for cut in cuts]
+    stacks = [Slice(in_memory(cut.field.isel(time=shown)), cut.place) for cut in cuts]
     ranges = np.array([_extremes(stacks, frame) for frame in range(len(shown))])
     times, steps = ds["time"].values[shown], ds["snapshot_step"].values[shown]
     scale = value_range(ranges[_before_blow_up(ranges)])

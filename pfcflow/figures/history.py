@@ -9,6 +9,7 @@ from pfcflow.arrays import Floats
 from pfcflow.errors import InputError
 from pfcflow.figures.style import BLUE, GREY, VERMILION, axis_label, given_or_new, require, say_instead
 from pfcflow.settings import brief, suggest
+from pfcflow.store.format import MemberStatus
 from pfcflow.store.reading import stored_config
 
 _MOST_POINTS = 4000
@@ -20,9 +21,13 @@ def plot_history(ds: xr.Dataset, ax: Axes | None = None, *, variable: str = "ene
     """One of a run's values over time: "energy", "kappa", "tau", "density", "u_min" or "u_max".
 
     Rises of the energy are marked. A long history is thinned in a way that keeps its peaks.
+    One member of a sweep has only its energy.
     """
     if variable not in (known := [*_LABELS, "kappa", "tau"]):
         raise InputError(f"variable cannot be {brief(variable)}; {suggest(str(variable), known)}")
+    require(ds, "plot_history", None, variable)
+    if "sample" in ds.dims:
+        ds = _as_run(ds)
     require(ds, "plot_history", "run", "t", variable)
     ax = given_or_new(ax)
     t, values = np.atleast_1d(ds["t"].values), np.atleast_1d(ds[variable].values)
@@ -34,6 +39,21 @@ def plot_history(ds: xr.Dataset, ax: Axes | None = None, *, variable: str = "ene
     else:
         _draw_line(ax, t, values)
     return ax
+
+
+def _as_run(member: xr.Dataset) -> xr.Dataset:
+    """The energy samples of one member of a sweep, in the form of a run's history."""
+    if several := [str(key) for key in member["status"].dims if member.sizes[key] != 1]:
+        raise InputError(f"this data holds many runs; select one along {', '.join(several)} with .sel")
+    steps, energy = (member[name].values.ravel() for name in ("energy_step", "energy"))
+    steps, energy = steps[np.isfinite(energy)].astype(np.int64), energy[np.isfinite(energy)]
+    t = np.minimum(steps * member["tau"].values.item(), stored_config(member).time.t_end or np.inf)
+    verdict = {
+        "kind": "run",
+        "status": MemberStatus(member["status"].values.item()).name.lower(),
+        "first_rise_step": member["first_rise_step"].values.item(),
+    }
+    return xr.Dataset({"t": ("step", t), "energy": ("step", energy)}, {"step": steps}, member.attrs | verdict)
 
 
 def _envelope(values: Floats) -> NDArray[np.intp]:

@@ -10,6 +10,7 @@ from pfcflow.errors import InputError
 from pfcflow.figures.encoding import figure_bytes
 from pfcflow.figures.page import report_page
 from pfcflow.figures.sheets import run_figure, sweep_figure
+from pfcflow.figures.style import in_memory
 from pfcflow.files import write_atomically
 
 
@@ -17,18 +18,20 @@ def save_figure(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """The figure of a run or a sweep, as .png, .pdf or .svg."""
     # A user's own settings, such as text.usetex, could spoil the layout or fail on Greek letters.
     with matplotlib.style.context(["default", {"pdf.fonttype": 42}]):
-        figure = sweep_figure(ds) if ds.attrs["kind"] == "sweep" else run_figure(_begun(ds))
+        figure = (sweep_figure if ds.attrs["kind"] == "sweep" else run_figure)(_prepared(ds))
         write_atomically(Path(path), figure_bytes(figure, Path(path).suffix[1:].lower()))
 
 
 def save_page(ds: xr.Dataset, path: Path, title: str) -> None:
     with matplotlib.style.context("default"):
-        page = report_page(ds if ds.attrs["kind"] == "sweep" else _begun(ds), title)
+        page = report_page(_prepared(ds), title)
     # A file's name may hold bytes that are not text.
     write_atomically(path, page.encode(errors="replace"))
 
 
-def _begun(run: xr.Dataset) -> xr.Dataset:
-    if not run.sizes["step"] or not run.sizes["time"]:
-        raise InputError(f"this run has stored no step yet (its status is {run.attrs['status']})")
-    return run
+def _prepared(ds: xr.Dataset) -> xr.Dataset:
+    """With all but the fields and the members' histories read once, since many plots use them."""
+    if ds.attrs["kind"] == "run" and not (ds.sizes["step"] and ds.sizes["time"]):
+        raise InputError(f"this run has stored no step yet (its status is {ds.attrs['status']})")
+    light = {name: array for name, array in ds.items() if not {"x", "sample"} & set(array.dims)}
+    return ds.assign({name: in_memory(array) for name, array in light.items()})

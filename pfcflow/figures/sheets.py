@@ -1,16 +1,15 @@
 """Whole figures of several plots."""
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pfcflow.analysis.summary import sweep_horizon
-from pfcflow.errors import InputError
+from pfcflow.errors import PfcflowError
 from pfcflow.figures.axes import Selection, map_key, selections
 from pfcflow.figures.field import plot_field, plot_structure_factor
 from pfcflow.figures.history import plot_history
-from pfcflow.figures.stability import draw_maps, legend_entries, map_title
+from pfcflow.figures.stability import draw_map, legend_entries, map_title
 from pfcflow.figures.style import panels, say_instead
 from pfcflow.figures.thresholds import plot_kappa
 from pfcflow.progress import byte_size
@@ -64,14 +63,13 @@ def maps_figure(ds: xr.Dataset, chosen: list[Selection], remark: str = "") -> Fi
     """One map for each selection with one legend."""
     key = map_key(ds)
     figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3, extra_height=1.1)
-    parts = [ds.sel(selection) for selection in chosen]
-    draw_maps(axes, parts, key)
-    for ax, part in zip(axes, parts, strict=True):
+    for ax, selection in zip(axes, chosen, strict=True):
+        draw_map(ax, part := ds.sel(selection), key)
         ax.set_title(map_title(part, key))
     seeds = f", worst of {ds.sizes['seed']} seeds" if ds.sizes.get("seed", 1) > 1 else ""
     figure.suptitle(f"Stability for a horizon of {sweep_horizon(ds)}{seeds}{remark}", wrap=True)
     entries = legend_entries(axes)
-    columns = min(len(entries), int(np.ceil(figure.get_figwidth() / 1.9)))
+    columns = min(len(entries), int(figure.get_figwidth() / 1.8))
     figure.legend(handles=entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
@@ -91,7 +89,7 @@ def _draw_structure_factor(ds: xr.Dataset, ax: Axes) -> None:
         try:
             plot_structure_factor(ds, ax)
             return
-        except InputError:
+        except PfcflowError:
             reason = "the field is not whole and finite"
     say_instead(ax, f"no structure factor:\n{reason}")
     ax.set_axis_off()

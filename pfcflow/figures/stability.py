@@ -30,13 +30,12 @@ CELLS = {
     MemberStatus.DIVERGED: ("diverged", "#a8400a"),
     MemberStatus.ERROR: ("failed", "#2b1a3a"),
 }
-_LINES: dict[str, dict[str, Any]] = {
-    "kappa_stable": {"label": "kappa_stable", "color": "black", "marker": "o", "ds": "steps-mid"},
-    "kappa_refined": {"label": "kappa_refined", "color": "black", "marker": "D", "ls": "", "mfc": "white"},
-    "kappa_lemma": {"label": "the lemma's bound", "color": BLUE, "marker": "s", "ls": "--"},
-}
-_OFF_SCALE: dict[str, Any] = {"label": "bound above the map", "color": BLUE, "marker": "^", "ls": ""}
-_TRIALS: dict[bool, dict[str, Any]] = {
+_Style = dict[str, Any]
+_STABLE: _Style = {"label": "kappa_stable", "color": "black", "marker": "o"}
+_REFINED: _Style = {"label": "kappa_refined", "color": "black", "marker": "D", "ls": "", "mfc": "white"}
+_LEMMA: _Style = {"label": "the lemma's bound", "color": BLUE, "marker": "s", "ls": "--"}
+_OFF_SCALE: _Style = {"label": "the lemma's bound, off scale", "color": BLUE, "marker": "^", "ls": ""}
+_TRIALS: dict[bool, _Style] = {
     True: {"label": "stable trial", "color": BLUE, "marker": TICKRIGHT, "ls": ""},
     False: {"label": "unstable trial", "color": "#a8400a", "marker": TICKLEFT, "ls": ""},
 }
@@ -57,7 +56,7 @@ def plot_stability(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = Tru
         example = ", ".join(f"{other}={ds[other].values[0]:g}" for other in others)
         raise InputError(f"plot_stability draws one map; select it first, such as ds.sel({example})")
     ax = given_or_new(ax)
-    draw_maps([ax], [ds], key)
+    draw_map(ax, ds, key)
     ax.set_title(", ".join(filter(None, [map_title(ds, key), f"horizon {sweep_horizon(ds)}"])))
     if legend:
         ax.legend(handles=legend_entries([ax]), loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
@@ -75,26 +74,25 @@ def map_title(ds: xr.Dataset, key: str) -> str:
     )
 
 
-def draw_maps(axes: list[Axes], parts: list[xr.Dataset], key: str) -> None:
-    """A map of each part of one sweep, all on the same scale of κ."""
-    parts = [sorted_along(part, key) for part in parts]
-    tables = [smallest_stable_kappa(part) for part in parts]
-    bounds = np.concatenate([table["kappa_lemma"].values.ravel() for table in tables])
-    for ax, part, table in zip(axes, parts, tables, strict=True):
-        rows = _draw_cells(ax, part, key)
-        top = _top(ax, rows, bounds)
-        ax.set_ylim(_bottom(ax, rows, bounds), top)
-        if "kappa_refined" in table:
-            _draw_trials(ax, part, key)
-        across = key_values(part, key)
-        for name in (name for name in _LINES if name in table):
-            values = table[name].values.ravel()
-            _draw_line(ax, across, np.where(values <= top, values, np.nan), _LINES[name])
-        _draw_off_scale(ax, across, table["kappa_lemma"].values.ravel(), top)
+def draw_map(ax: Axes, ds: xr.Dataset, key: str) -> None:
+    runs = sorted_along(ds, key)
+    columns, rows = _draw_cells(ax, runs, key)
+    table, across = smallest_stable_kappa(runs), key_values(runs, key)
+    stable, lemma = table["kappa_stable"].values.ravel(), table["kappa_lemma"].values.ravel()
+    bottom, top = _bottom(ax, rows, lemma), _top(ax, rows, lemma)
+    ax.set(xlim=columns[[0, -1]], ylim=(bottom, top))
+    # Steps, since a slope from one column to the next would cut through unstable cells.
+    ax.plot(np.repeat(columns, 2)[1:-1], np.repeat(stable, 2), color="black", linewidth=1.2)
+    _draw_line(ax, across, stable, _STABLE, ls="")
+    if "kappa_refined" in table:
+        _draw_trials(ax, runs, key)
+        _draw_line(ax, across, table["kappa_refined"].values.ravel(), _REFINED)
+    _draw_line(ax, across, np.where((bottom <= lemma) & (lemma <= top), lemma, np.nan), _LEMMA)
+    _draw_off_scale(ax, across, lemma, top)
 
 
-def _draw_cells(ax: Axes, runs: xr.Dataset, key: str) -> Floats:
-    """Returns the edges of the rows."""
+def _draw_cells(ax: Axes, runs: xr.Dataset, key: str) -> tuple[Floats, Floats]:
+    """Returns the edges of the columns and of the rows."""
     verdicts = status_over_seeds(runs).transpose("kappa", ...)
     columns = set_up_axis(ax, "x", key, key_values(runs, key))
     rows = set_up_axis(ax, "y", "kappa", verdicts["kappa"].values)
@@ -110,8 +108,7 @@ def _draw_cells(ax: Axes, runs: xr.Dataset, key: str) -> Floats:
         linewidth=0.3,
         rasterized=not ruled,
     )
-    ax.set_xlim(columns[0], columns[-1])
-    return rows
+    return columns, rows
 
 
 def legend_entries(maps: list[Axes]) -> list[Artist]:
@@ -120,9 +117,11 @@ def legend_entries(maps: list[Axes]) -> list[Artist]:
     labels = {line.get_label() for ax in maps for line in ax.lines}
     cells = [Patch(color=colour, label=label) for code, (label, colour) in CELLS.items() if code in shown]
     styles = [
-        style for style in (*_LINES.values(), _OFF_SCALE, *_TRIALS.values()) if style["label"] in labels
+        style
+        for style in (_STABLE, _REFINED, _LEMMA, _OFF_SCALE, *_TRIALS.values())
+        if style["label"] in labels
     ]
-    return [*cells, *(Line2D([], [], markersize=7, **style | {"ds": "default"}) for style in styles)]
+    return [*cells, *(Line2D([], [], markersize=7, **style) for style in styles)]
 
 
 def _bottom(ax: Axes, rows: Floats, lemma: Floats) -> float:
@@ -140,10 +139,11 @@ def _top(ax: Axes, rows: Floats, lemma: Floats) -> float:
     return float(np.ravel(transform.inverted().transform([max(top, highest + 0.05 * (highest - bottom))]))[0])
 
 
-def _draw_line(ax: Axes, across: Floats, values: Floats, style: dict[str, Any]) -> None:
+def _draw_line(ax: Axes, across: Floats, values: Floats, style: _Style, **changes: Any) -> None:
     if np.isfinite(values).any():
-        size = 5 if len(across) <= _MOST_MARKERS else 1.5
-        ax.plot(across, values, markersize=size, path_effects=_HALO, clip_on=style is not _OFF_SCALE, **style)
+        # Among many markers, each one's halo would wipe out its neighbours.
+        size, effects = (5, _HALO) if len(across) <= _MOST_MARKERS else (1.5, [])
+        ax.plot(across, values, markersize=size, path_effects=effects, clip_on=False, **style | changes)
 
 
 def _draw_trials(ax: Axes, runs: xr.Dataset, key: str) -> None:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from pfcflow.analysis.snapshots import read_values
 from pfcflow.analysis.summary import SYMBOLS
 from pfcflow.errors import InputError
 
@@ -33,6 +34,11 @@ def axis_label(key: str) -> str:
 def spread(items: Sequence[_Item], most: int) -> list[_Item]:
     """At most `most` of `items`, evenly spaced, with the first and the last."""
     return [items[round(place)] for place in np.linspace(0, len(items) - 1, min(most, len(items)))]
+
+
+def in_memory(array: xr.DataArray) -> xr.DataArray:
+    """Like `load`, but a damaged chunk gives a message for the user."""
+    return array.copy(deep=False, data=read_values(array))
 
 
 def given_or_new(ax: Axes | None) -> Axes:
