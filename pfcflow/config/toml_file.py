@@ -47,7 +47,7 @@ _INTEGER_KEYS = ("shape", "cells", "seed")
 # Nobody lists a value twice, and an ε or a density of 0 beside a whole number is as unlikely.
 _MOST_TIGHT_ZEROS = {"epsilon": 0, "density": 0, "tau": 0, "kappa": 1}
 _STRING_OR_COMMENT = re.compile(r""""[^"\n]*+"|'[^'\n]*+'|(#.*)""")
-_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,99}+"|'[^'\n]{0,99}+')[ \t]*+"""
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\\\n]*+(?:\\.[^"\\\n]*+)*"|'[^'\n]*+')[ \t]*+"""
 # The parser's time and memory grow with the square of the parts of a dotted key.
 _ENDLESS_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{20}}", re.MULTILINE)
 

@@ -19,6 +19,7 @@ MAX_BRACKETS = 200  # the limit of the parser in `ast`
 class _Operation(NamedTuple):
     function: Callable[..., Any]
     arguments: int
+    places: tuple[int, ...] = ()  # where each argument lies on the stack, counted from its top
 
 
 _FUNCTIONS = {
@@ -69,7 +70,7 @@ class Formula:
         with np.errstate(all="ignore"):
             for item in self._postfix:
                 if isinstance(item, _Operation):
-                    value = item.function(*stack[-item.arguments :])
+                    value = item.function(*(stack[-1 - place] for place in item.places))
                     del stack[-item.arguments :]
                 else:
                     value = variables[item] if isinstance(item, str) else item
@@ -116,8 +117,12 @@ def _to_postfix(root: ast.expr) -> list[_Operation | str | float]:
         if depth > MAX_DEPTH:
             raise ValueError(f"is nested more than {MAX_DEPTH} operations deep")
         item, operands = _translate(node)
+        # The longest operand is computed first, so that few arrays wait on the stack however deep it is.
+        in_turn = sorted(operands, key=lambda operand: operand.col_offset - (operand.end_col_offset or 0))
+        if isinstance(item, _Operation):
+            item = item._replace(places=tuple(map(in_turn[::-1].index, operands)))
         backwards.append(item)
-        pending.extend((operand, depth + 1) for operand in operands)
+        pending.extend((operand, depth + 1) for operand in in_turn)
     return backwards[::-1]
 
 

@@ -1,13 +1,14 @@
 import builtins
 import math
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pfcflow.physics.formula import Formula
+from pfcflow.physics.formula import MAX_DEPTH, Formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,6 +77,18 @@ def test_even_an_allowed_formula_is_not_run_as_python(monkeypatch):
         patched.delattr(builtins, "exec")
         value = Formula("sqrt(y^2) + 1")(VALUES)
     assert value == 3
+
+
+def test_the_deepest_formula_holds_few_arrays_at_once():
+    formula, x = Formula("(x+1)^" * (MAX_DEPTH - 1) + "x"), np.zeros(10_000)
+    tracemalloc.start()
+    try:
+        values = formula({"x": x})
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert (values == 1).all()
+    assert peak < 5 * x.nbytes
 
 
 TOKENS = ["x", "y", "Lz", "pi", "sin", "max", "where", "1", "0.5", "1e999", "not ", *"()(),.+-*/^%<= "]
