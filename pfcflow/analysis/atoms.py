@@ -2,6 +2,7 @@
 
 from itertools import combinations
 from math import ceil
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -96,7 +97,7 @@ def _derivatives(field: Floats, nodes: Indices, grid: Grid, axes: list[int]) -> 
 
     def at(offset: Indices) -> Floats:
         # Beyond a wall lies the mirror image of the last cell.
-        mode = "wrap" if grid.periodic else "clip"
+        mode: Literal["wrap", "clip"] = "wrap" if grid.periodic else "clip"
         return np.asarray(field.flat[np.ravel_multi_index(tuple((nodes + offset).T), grid.shape, mode=mode)])
 
     steps, spacing = np.eye(grid.ndim, dtype=np.intp)[axes], np.array(grid.spacing)[axes]
@@ -122,7 +123,7 @@ def _inside(positions: Floats, grid: Grid) -> Floats:
 
 def _distinct(positions: Floats, heights: Floats, grid: Grid) -> tuple[Floats, Floats]:
     """Without the lower of any two peaks that are one atom."""
-    tree = KDTree(positions, boxsize=grid.length if grid.periodic else None)
+    tree = KDTree(positions, boxsize=np.array(grid.length) if grid.periodic else None)
     first, second = tree.query_pairs(_SAME_ATOM, output_type="ndarray").T
     kept = np.ones(len(positions), dtype=bool)
     kept[np.where(heights[first] < heights[second], first, second)] = False

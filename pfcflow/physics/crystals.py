@@ -1,7 +1,7 @@
 """Initial fields made of a lattice: one crystal, seeds in a liquid, and a polycrystal."""
 
 from abc import abstractmethod
-from math import gamma, pi
+from math import gamma, pi, prod
 from typing import Annotated, Literal
 
 import numpy as np
@@ -35,7 +35,7 @@ def _one_or_three(angles: tuple[float, ...]) -> tuple[float, ...]:
 Orientation = Annotated[tuple[Number, ...], Listed, AfterValidator(_one_or_three)]
 # Beyond these, radius² drowns the distances between nodes, and every grain reaches into every tile.
 Radius = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(as_number)]
-Width = Annotated[float, Field(ge=0, le=30), BeforeValidator(as_number)]
+Width = Annotated[float, Field(ge=0, le=15), BeforeValidator(as_number)]
 Level = Annotated[float, Field(ge=-_HIGHEST_LEVEL, le=_HIGHEST_LEVEL), BeforeValidator(as_number)]
 GrainCount = Annotated[int, Field(ge=1, le=MOST_GRAINS), BeforeValidator(as_integer)]
 
@@ -45,8 +45,14 @@ def _euler_angles(orientation: tuple[float, ...] | None) -> tuple[float, ...]:
 
 
 def _check_count(count: int | None, grid: Grid) -> None:
-    if count and count > (most := max(1, grid.points // _FEWEST_NODES**grid.ndim)):
-        raise KeyProblem("count", f"is {count:,}, but this grid can resolve at most {most:,} grains")
+    """A grain narrower than two wavelengths, or than a few nodes, is no crystal."""
+    across = (
+        min(n / _FEWEST_NODES, box / (2 * _WAVELENGTH))
+        for n, box in zip(grid.shape, grid.length, strict=True)
+    )
+    most = int(prod(max(grains, 1) for grains in across))
+    if count and count > most:
+        raise KeyProblem("count", f"is {count:,}, but this grid has room for at most {most:,} grains")
 
 
 def _check_orientation(key: str, orientation: tuple[float, ...] | None, grid: Grid) -> None:

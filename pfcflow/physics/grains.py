@@ -52,7 +52,7 @@ def separate_centres(
         tree = KDTree(centres if box is None else centres % box, boxsize=box)
         # Any overlap shows among the nearest few, and a crowded box would have too many pairs to list.
         distances, others = tree.query(centres, k=list(range(1, 9)), distance_upper_bound=2 * radius)
-        clashing = (np.isfinite(distances) & (others < np.arange(count)[:, None])).any(axis=1)
+        clashing = np.asarray((np.isfinite(distances) & (others < np.arange(count)[:, None])).any(axis=1))
         for near in tree.query_ball_point(placed, placed_radii + radius):
             clashing[near] = True
         if not clashing.any():

@@ -169,7 +169,7 @@ for kind, tables in {cases!r}.items():
     [
         ({"radius": 3}, "may melt"),
         ({"count": 12}, "some may overlap"),
-        ({"kind": "polycrystal", "count": 200}, "lower initial.count"),
+        ({"kind": "polycrystal", "count": 100}, "lower initial.count"),
     ],
 )
 def test_doubtful_grains_draw_a_caution_and_are_still_built(initial, words):
@@ -188,7 +188,7 @@ def test_doubtful_grains_draw_a_caution_and_are_still_built(initial, words):
         ({"crystallites": [{"centre": [1, 1], "orientation": [1, 2, 3]}]}, "must be one angle"),
         ({"crystallites": [5]}, "must be a table"),
         ({"radius": 0}, "initial.radius must be greater than 0"),
-        ({"count": 5000}, "at most 2,000 grains"),
+        ({"count": 114}, "at most 113 grains"),
         ({"kind": "polycrystal"}, "initial.count must be set"),
     ],
 )
