@@ -5,17 +5,71 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import partial
+from itertools import starmap
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
+from numpy.typing import NDArray
 
 from pfcflow.arrays import Floats
 from pfcflow.errors import PfcflowError
 from pfcflow.parallel.team import Allocator, Team, Transpose
 
 _Value = TypeVar("_Value")
+
+# Shorter rows are not worth a message each.
+_LEAST_ROW_BYTES = 2**14
+
+
+def _extent(pencil: Pencil, axis: int) -> range:
+    return range(pencil.substart[axis], pencil.substart[axis] + pencil.subshape[axis])
+
+
+class _Collective:
+    """mpi4py-fft's transpose: one Alltoallw, which packs many short rows into each message."""
+
+    def __init__(
+        self, over_planes: Pencil, over_tiles: Pencil, by_planes: NDArray[Any], allocate: Allocator
+    ) -> None:
+        transfer = over_planes.transfer(over_tiles, by_planes.dtype)
+        by_tiles = allocate(over_tiles.subshape, by_planes.dtype.type)
+        self.by_tiles, self.free = [by_tiles], transfer.destroy
+        self.to_tiles = partial(transfer.forward, by_planes, by_tiles)
+        self.to_planes = partial(transfer.backward, by_tiles, by_planes)
+
+
+class _RowMessages:
+    """A contiguous message for each plane and peer: nothing is packed, and a rank's own part stays put."""
+
+    def __init__(
+        self, over_planes: Pencil, over_tiles: Pencil, by_planes: NDArray[Any], allocate: Allocator
+    ) -> None:
+        comm = over_planes.subcomm[0]
+        for_peer = np.split(by_planes, comm.size, axis=1)
+        counts = comm.allgather(len(by_planes))
+        counts[comm.rank] = 0
+        received = allocate((sum(counts), *over_tiles.subshape[1:]), by_planes.dtype.type)
+        self.by_tiles = np.split(received, np.cumsum(counts[:-1]))
+        self.by_tiles[comm.rank] = for_peer[comm.rank]
+        # Each rank starts with the next one, so that they do not all call on the same peer at once.
+        peers = [(comm.rank + distance) % comm.size for distance in range(1, comm.size)]
+        ours = [(row, peer) for peer in peers for row in for_peer[peer]]
+        theirs = [(row, peer) for peer in reversed(peers) for row in self.by_tiles[peer]]
+        self._there = [*starmap(comm.Recv_init, theirs), *starmap(comm.Send_init, ours)]
+        self._back = [*starmap(comm.Recv_init, ours), *starmap(comm.Send_init, theirs)]
+        self.to_tiles, self.to_planes = partial(self._move, self._there), partial(self._move, self._back)
+
+    @staticmethod
+    def _move(requests: list[MPI.Prequest]) -> None:
+        MPI.Prequest.Startall(requests)
+        MPI.Prequest.Waitall(requests)
+
+    def free(self) -> None:
+        for request in self._there + self._back:
+            request.free()
 
 
 class MpiTeam(Team):
@@ -40,23 +94,25 @@ class MpiTeam(Team):
 
     def transpose(self, shape: tuple[int, int, int], dtype: type, allocate: Allocator) -> Transpose:
         # Without reordering, slabs lie in the order of the ranks, which the store's writers rely on.
-        subcomm = Subcomm(self._comm, [1, 0, 1], reorder=False)
-        over_planes = Pencil(subcomm, shape, axis=0)
-        over_tiles = over_planes.pencil(1)
-        transfer = over_planes.transfer(over_tiles, dtype)
-        by_planes, by_tiles = allocate(over_planes.subshape, dtype), allocate(over_tiles.subshape, dtype)
+        subcomm = Subcomm(self._comm, [0, 1, 1], reorder=False)
+        over_planes = Pencil(subcomm, shape, axis=1)
+        over_tiles = over_planes.pencil(0)
+        row_bytes = shape[1] // self.size * shape[2] * np.dtype(dtype).itemsize
+        mover = _RowMessages if row_bytes >= _LEAST_ROW_BYTES else _Collective
+        by_planes = allocate(over_planes.subshape, dtype)
+        moves = mover(over_planes, over_tiles, by_planes, allocate)
 
         def free() -> None:
-            transfer.destroy()
+            moves.free()
             subcomm.destroy()
 
         return Transpose(
-            planes=range(over_planes.substart[1], over_planes.substart[1] + over_planes.subshape[1]),
-            tiles=range(over_tiles.substart[0], over_tiles.substart[0] + over_tiles.subshape[0]),
+            planes=_extent(over_planes, 0),
+            tiles=_extent(over_tiles, 1),
             by_planes=by_planes,
-            by_tiles=by_tiles,
-            to_tiles=lambda: transfer.forward(by_planes, by_tiles),
-            to_planes=lambda: transfer.backward(by_tiles, by_planes),
+            by_tiles=moves.by_tiles,
+            to_tiles=moves.to_tiles,
+            to_planes=moves.to_planes,
             free=free,
         )
 

@@ -14,12 +14,12 @@ _Value = TypeVar("_Value")
 
 
 class Transpose(NamedTuple):
-    """Moves an array of shape (tiles, nx, width) between being split over x and being split over tiles."""
+    """Moves an array of shape (nx, tiles, width) between being split over x and being split over tiles."""
 
     planes: range
     tiles: range
-    by_planes: NDArray[Any]  # (all tiles, len(planes), width)
-    by_tiles: NDArray[Any]  # (len(tiles), nx, width)
+    by_planes: NDArray[Any]  # (len(planes), all tiles, width)
+    by_tiles: list[NDArray[Any]]  # each rank's planes of this rank's tiles; its own is a view of `by_planes`
     to_tiles: Callable[[], None]
     to_planes: Callable[[], None]
     free: Callable[[], None]
@@ -51,7 +51,7 @@ class Team:
 
     def transpose(self, shape: tuple[int, int, int], dtype: type, allocate: Allocator) -> Transpose:
         array = allocate(shape, dtype)
-        return Transpose(range(shape[1]), range(shape[0]), array, array, _nothing, _nothing, _nothing)
+        return Transpose(range(shape[0]), range(shape[1]), array, [array], _nothing, _nothing, _nothing)
 
     @contextmanager
     def aborting(self) -> Iterator[None]:

@@ -6,8 +6,9 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
@@ -16,44 +17,54 @@ from pfcflow.files import lock
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Sums may be reordered, which vectorises them, but NaN and infinity must still come through.
-_FAST_MATH = {"reassoc", "contract"}
+_SOURCES = "butterflies compiling cubic factors sheets tiles transforms updates vectors"
+# Kernels allocate nothing, so they need none of numba's reference counts, which are slow atomic operations.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-class Compiler(Protocol):
-    def __call__(self, *signatures: str) -> Callable[[_Function], _Function]: ...
+def kernel(signature: str) -> Callable[[_Function], _Function]:
+    """Compile a function that Python calls and that releases the GIL, or read it from the cache."""
+    return partial(_cached, partial(numba.njit, signature, **_OPTIONS))
 
 
-@contextmanager
-def kernel_compiler(source: Path) -> Iterator[Compiler]:
-    """Give the decorator `kernel(*signatures)`, which compiles a function of `source` to run without the GIL.
+def addressable(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """The same for a function that kernels call by its `address`."""
+    return partial(_cached, partial(numba.cfunc, signature, _nrt=False))
 
-    Each source file, processor and compiler has its own cache folder, filled by one process at a time:
-    numba numbers its files in the order of writing, so two writers at once can mismatch them.
-    """
-    processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
-    identity = (
-        source,
-        source.stat().st_mtime,
-        source.read_bytes(),
-        numba.__version__,
-        sys.version,
-        processor,
-    )
-    folder = _usable_folder(hashlib.sha256(repr(identity).encode()).hexdigest()[:16])
+
+def part(function: _Function) -> _Function:
+    """Mark a function that is compiled into the kernels that call it."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    folder = _cache_folder()
     users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        with _sole_writer(folder):
-            yield lambda *signatures: numba.njit(
-                list(signatures), nogil=True, fastmath=_FAST_MATH, cache=folder is not None
-            )
+        with _sole_writer(folder, function.__name__):
+            return compiler(cache=folder is not None)(function)
     finally:
         numba.config.CACHE_DIR = users_choice
 
 
+@cache
+def _cache_folder() -> Path | None:
+    """Each state of the sources, processor and compiler has its own: numba would notice only one file's."""
+    sources = [Path(__file__).with_name(f"{name}.py") for name in _SOURCES.split()]
+    identity = (
+        [(source, source.stat().st_mtime, source.read_bytes()) for source in sources],
+        numba.__version__,
+        sys.version,
+        numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+        numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),
+    )
+    return _usable_folder(hashlib.sha256(repr(identity).encode()).hexdigest()[:16])
+
+
 @contextmanager
-def _sole_writer(folder: Path | None) -> Iterator[None]:
-    if folder is None or (complete := folder / "complete").exists():
+def _sole_writer(folder: Path | None, name: str) -> Iterator[None]:
+    """numba numbers its files in the order of writing, so two writers at once can mismatch them."""
+    if folder is None or (complete := folder / f"{name}.complete").exists():
         yield
         return
     with (folder / "lock").open("a") as file:
@@ -67,9 +78,10 @@ def _sole_writer(folder: Path | None) -> Iterator[None]:
 def _usable_folder(name: str) -> Path | None:
     """A folder of this user's in the cache directory or, failing that, among the temporary files."""
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    for parent in (lambda: Path(home).expanduser() / "pfcflow", _private_temporary_folder):
+    for private in (False, True):
         try:
-            folder = parent() / name
+            parent = _private_temporary_folder() if private else Path(home).expanduser() / "pfcflow"
+            folder = parent / name
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         except (OSError, RuntimeError):

@@ -2,27 +2,27 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pfcflow.arrays import Floats, PlaneSource, share
+from pfcflow.arrays import Floats, PlaneSource, pieces, plane_batches, share
 from pfcflow.parallel.team import Team
 from pfcflow.physics.grid import Grid
-from pfcflow.solver.fftw import PlaneTransform, TileTransform, aligned_zeros
-from pfcflow.solver.kernels import copy_planes
+from pfcflow.solver.cubic import Terms
+from pfcflow.solver.factors import Integers
 from pfcflow.solver.layout import Layout
+from pfcflow.solver.passes import plane_pass, tile_pass
+from pfcflow.solver.updates import Combination
+from pfcflow.solver.vectors import aligned_zeros
 
 # Handing out work costs about 50 µs a pass, which a thread with fewer points does not earn back.
 _LEAST_POINTS_PER_THREAD = 2**16
 
 
-class _Workspace:
-    """One thread's plans and buffers."""
-
-    def __init__(self, layout: Layout, blocks: list[range]) -> None:
-        self.planes = {size: PlaneTransform(layout, size) for size in {len(block) for block in blocks}}
-        self.tile = TileTransform(layout)
+def _row_addresses(array: NDArray[Any]) -> Integers:
+    return array.ctypes.data + array.strides[0] * np.arange(len(array), dtype=np.int64)
 
 
 class Domain:
@@ -33,15 +33,16 @@ class Domain:
         self.team = team or Team()
         self.layout = layout = Layout(grid, self.team.size)
         self._transpose = self.team.transpose(
-            (layout.tiles, layout.nx, layout.width), layout.dtype, aligned_zeros
+            (layout.nx, layout.tiles, layout.width), layout.dtype, aligned_zeros
         )
         self.planes, self.tiles = self._transpose.planes, self._transpose.tiles
         self.blocks = layout.blocks(len(self.planes))
-        self._by_planes = self._transpose.by_planes.view(np.float64)
-        self._by_tiles = self._transpose.by_tiles.view(np.float64)
-        threads = max(1, min(threads, grid.points // self.team.size // _LEAST_POINTS_PER_THREAD))
-        self._workspaces = [_Workspace(layout, self.blocks) for _ in range(threads)]
-        self._pool = ThreadPoolExecutor(max(1, threads - 1), thread_name_prefix="pfcflow")
+        self.threads = max(1, min(threads, grid.points // self.team.size // _LEAST_POINTS_PER_THREAD))
+        work = self._transpose.by_planes.reshape(len(self.planes), -1)
+        lines = np.concatenate([_row_addresses(part) for part in self._transpose.by_tiles])
+        self._plane_passes = [plane_pass(layout, work, self.blocks) for _ in range(self.threads)]
+        self._tile_passes = [tile_pass(layout, lines) for _ in range(self.threads)]
+        self._pool = ThreadPoolExecutor(max(1, self.threads - 1), thread_name_prefix="pfcflow")
 
     def __enter__(self) -> Self:
         return self
@@ -50,79 +51,59 @@ class Domain:
         self._pool.shutdown()
         self._transpose.free()
 
-    def new_spectrum(self) -> Floats:
-        """Zeros for this rank's tiles, as a real view: (len(tiles), nx, width or 2·width)."""
-        return aligned_zeros(self._by_tiles.shape)
+    def new_spectra(self, count: int) -> Floats:
+        """Zeros for this rank's tiles, as a real view: (count, len(tiles), nx, width or 2·width)."""
+        layout = self.layout
+        return aligned_zeros((count, len(self.tiles), layout.nx, layout.width), layout.dtype).view(np.float64)
 
-    def pass_over_planes(self, rewrite: Callable[[int, Floats], None]) -> None:
-        """Pass 1: `rewrite(block, u)` changes each block's real values, a flat array, in place."""
+    def pass_over_planes(self, terms: Terms, sums: Floats) -> None:
+        """Pass 1: apply a cubic to the real field, and put each block's sums and extremes in its row."""
+        self._share_out(
+            lambda thread, blocks: self._plane_passes[thread].apply_cubic(blocks, terms, sums),
+            len(self.blocks),
+        )
 
-        def work(space: _Workspace, index: int) -> None:
-            block = self.blocks[index]
-            transform = self._to_real(space, block)
-            rewrite(index, transform.field.reshape(-1))
-            self._from_real(transform, block)
+    def pass_over_tiles(self, combination: Combination, *, reads: bool = True, writes: bool = True) -> None:
+        """Pass 2: combine the work array's spectrum f̂ with stored ones, and put the result in its place.
 
-        self._share_out(work, len(self.blocks))
-
-    def pass_over_tiles(
-        self, combine: Callable[[int, Floats, Floats], None], *, reads: bool = True, writes: bool = True
-    ) -> None:
-        """Pass 2: `combine(tile, spectrum, out)` gets the work array's spectrum and puts the new one in `out`.
-
-        Without `reads` the spectrum is undefined, and without `writes` the work array is left undefined.
+        Without `reads` f̂ is undefined, and without `writes` the work array is left undefined.
         """
-
-        def work(space: _Workspace, index: int) -> None:
-            tile = self._transpose.by_tiles[index]
-            if reads:
-                space.tile.forward(tile)
-            combine(index, space.tile.spectrum, self._by_tiles[index])
-            if writes:
-                space.tile.inverse(tile)
-
         if reads:
             self._transpose.to_tiles()
-        self._share_out(work, len(self.tiles))
+        self._share_out(
+            lambda thread, tiles: self._tile_passes[thread].combine(tiles, combination, reads, writes),
+            len(self.tiles),
+        )
         if writes:
             self._transpose.to_planes()
 
     def write_planes(self, source: PlaneSource) -> None:
         """Fill the work array with this rank's part of a field, scaled to give Fourier coefficients."""
-        for block in self.blocks:
-            transform = self._workspaces[0].planes[len(block)]
-            values = source(self.planes[block.start : block.stop]).reshape(transform.field.shape)
-            np.divide(values, self.layout.round_trip_gain, out=transform.field)
-            self._from_real(transform, block)
+        layout, size = self.layout, self.layout.planes_per_block
+        per_batch = max(1, len(plane_batches(self.planes, self.grid.shape)[0]) // size)
+        for batch in pieces(range(len(self.blocks)), per_batch):
+            planes = self.planes[batch.start * size : batch.stop * size]
+            values = source(planes).reshape(len(planes), *layout.plane_shape) / layout.round_trip_gain
+            for index, block in enumerate(batch):
+                self._plane_passes[0].write(block, values[index * size : (index + 1) * size])
 
     def read_planes(self, planes: range) -> Floats:
         """A copy of some of this rank's planes of the work array's field: (len(planes), *shape[1:])."""
-        values = np.empty((len(planes), *self.layout.plane_shape))
+        values = np.empty((len(planes), *self.grid.shape[1:]))
         start, stop = planes.start - self.planes.start, planes.stop - self.planes.start
-        for block in self.blocks:
+        size = self.layout.planes_per_block
+        for index in range(start // size, -(-stop // size)):
+            block = self.blocks[index]
             low, high = max(block.start, start), min(block.stop, stop)
-            if low < high:
-                field = self._to_real(self._workspaces[0], block).field
-                values[low - start : high - start] = field[low - block.start : high - block.start]
-        return values.reshape(len(planes), *self.grid.shape[1:])
+            field = self._plane_passes[0].read(index).reshape(len(block), *self.grid.shape[1:])
+            values[low - start : high - start] = field[low - block.start : high - block.start]
+        return values
 
-    def _to_real(self, space: _Workspace, block: range) -> PlaneTransform:
-        transform = space.planes[len(block)]
-        copy_planes(self._by_planes, block.start, transform.rows, False)
-        transform.inverse()
-        return transform
-
-    def _from_real(self, transform: PlaneTransform, block: range) -> None:
-        transform.forward()
-        copy_planes(self._by_planes, block.start, transform.rows, True)
-
-    def _share_out(self, work: Callable[[_Workspace, int], None], count: int) -> None:
-        def work_through(thread: int) -> None:
-            space = self._workspaces[thread]
-            for index in share(count, len(self._workspaces), thread):
-                work(space, index)
-
-        others = [self._pool.submit(work_through, thread) for thread in range(1, len(self._workspaces))]
-        work_through(0)
+    def _share_out(self, work: Callable[[int, range], None], count: int) -> None:
+        others = [
+            self._pool.submit(work, thread, share(count, self.threads, thread))
+            for thread in range(1, self.threads)
+        ]
+        work(0, share(count, self.threads, 0))
         for other in others:
             other.result()

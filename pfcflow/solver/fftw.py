@@ -1,14 +1,23 @@
-"""FFTW plans for the two passes. No transform is normalised."""
+"""The two passes done with FFTW, for walls and for sizes that the vector transforms do not take.
+
+No transform is normalised. FFTW remembers what it has measured, so a process plans each shape once.
+"""
 
 import sys
 from importlib import import_module
+from math import prod
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from pfcflow.arrays import Floats
+from pfcflow.solver.cubic import Terms, apply_cubic
+from pfcflow.solver.factors import Integers
 from pfcflow.solver.layout import Layout
+from pfcflow.solver.tiles import combine, copy_tile, scratch_tiles
+from pfcflow.solver.updates import HELD, Combination
+from pfcflow.solver.vectors import LANES, aligned_zeros
 
 _PLANNING_SECONDS = 2.0
 
@@ -37,12 +46,6 @@ def _import_pyfftw() -> Any:
 pyfftw = _import_pyfftw()
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> NDArray[Any]:
-    """Zeros that start on a cache line."""
-    array: NDArray[Any] = pyfftw.zeros_aligned(shape, dtype, n=64)
-    return array
-
-
 def _plan(
     layout: Layout, source: NDArray[Any], target: NDArray[Any], axes: tuple[int, ...], forward: bool
 ) -> Any:
@@ -53,32 +56,62 @@ def _plan(
     return pyfftw.FFTW(source, target, axes, direction, flags, planning_timelimit=_PLANNING_SECONDS)
 
 
-class PlaneTransform:
-    """Transforms a block of x-planes over y and z, between its own two buffers."""
+class _BlockTransform:
+    """Transforms a number of x-planes over y and z, between its own two buffers."""
 
     def __init__(self, layout: Layout, planes: int) -> None:
-        self.field = aligned_zeros((planes, *layout.plane_shape))
+        points = planes * prod(layout.plane_shape)
+        self.padded = aligned_zeros((points + -points % LANES,))
+        self.field = self.padded[:points].reshape(planes, *layout.plane_shape)
         spectrum = aligned_zeros((planes, *layout.plane_spectrum_shape), layout.dtype)
-        self.rows = spectrum.reshape(planes, -1).view(np.float64)
+        self.rows = spectrum.reshape(planes, -1)
         axes = tuple(range(1, self.field.ndim))
         self.forward = _plan(layout, self.field, spectrum, axes, forward=True).execute
         self.inverse = _plan(layout, spectrum, self.field, axes, forward=False).execute
 
 
-class TileTransform:
-    """Transforms a tile of shape (nx, width) along x: forward into its own buffer, and back in place."""
+class FftwPlanes:
+    def __init__(self, layout: Layout, work: NDArray[Any], blocks: list[range]) -> None:
+        transforms = {size: _BlockTransform(layout, size) for size in {len(block) for block in blocks}}
+        self._transforms = [transforms[len(block)] for block in blocks]
+        self._rows = [work[block.start : block.stop, : layout.columns] for block in blocks]
 
-    def __init__(self, layout: Layout) -> None:
-        self._spectrum = aligned_zeros((layout.nx, layout.width), layout.dtype)
-        self.spectrum = self._spectrum.view(np.float64)
-        tile = aligned_zeros(self._spectrum.shape, layout.dtype)
-        self._forward = _plan(layout, tile, self._spectrum, (0,), forward=True)
-        self._inverse = _plan(layout, tile, tile, (0,), forward=False)
+    def apply_cubic(self, blocks: range, terms: Terms, sums: Floats) -> None:
+        for block in blocks:
+            points = self.read(block).size
+            apply_cubic(self._transforms[block].padded, points, terms, sums[block])
+            self._forward(block)
 
-    def forward(self, tile: NDArray[Any]) -> None:
-        self._forward.update_arrays(tile, self._spectrum)
-        self._forward.execute()
+    def write(self, block: int, field: Floats) -> None:
+        self._transforms[block].field[:] = field
+        self._forward(block)
 
-    def inverse(self, tile: NDArray[Any]) -> None:
-        self._inverse.update_arrays(tile, tile)
-        self._inverse.execute()
+    def read(self, block: int) -> Floats:
+        transform = self._transforms[block]
+        transform.rows[:] = self._rows[block]
+        transform.inverse()
+        return transform.field
+
+    def _forward(self, block: int) -> None:
+        self._transforms[block].forward()
+        self._rows[block][:] = self._transforms[block].rows
+
+
+class FftwTiles:
+    def __init__(self, layout: Layout, lines: Integers) -> None:
+        self._lines, self._scratch = lines, scratch_tiles(layout)
+        held, f_hat = self._scratch.view(layout.dtype)[..., : layout.columns]
+        self._forward = _plan(layout, held, f_hat, (0,), forward=True).execute
+        self._inverse = _plan(layout, f_hat, held, (0,), forward=False).execute
+        self._scratch[:] = 0.0
+
+    def combine(self, tiles: range, combination: Combination, reads: bool, writes: bool) -> None:
+        held = self._scratch[HELD]
+        for tile in tiles:
+            if reads:
+                copy_tile(self._lines, tile, held, False)
+                self._forward()
+            combine(tile, self._scratch, *combination)
+            if writes:
+                self._inverse()
+                copy_tile(self._lines, tile, held, True)

@@ -1,8 +1,8 @@
-"""How a grid's spectrum is cut into pieces that fit in a core's cache.
+"""How a grid's spectrum is stored, and cut into pieces that fit in a core's cache.
 
-Transforming an x-plane gives one row of `columns` values. The columns are stored in tiles, in an array
-of shape (tiles, nx, width) whose last tile is padded with zeros. Pass 1 works on blocks of x-planes and
-pass 2 on single tiles, each of which is contiguous and holds whole lines along x.
+The work array has a row for each x-plane, which holds that plane's transform: `columns` values, padded with
+zeros to a whole number of tiles. Pass 1 works on blocks of its rows, and pass 2 on tiles: `width` columns of
+every row. Stored spectra and coefficients lie tile by tile.
 """
 
 from dataclasses import dataclass
@@ -10,14 +10,17 @@ from functools import cached_property, reduce
 from math import ceil, prod
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pfcflow.arrays import Floats, share
+from pfcflow.arrays import Floats, pieces
 from pfcflow.physics.grid import Grid
+from pfcflow.solver.factors import Integers, frequencies, radices
 
-_TILE_BYTES = 2**17
-_NARROWEST_TILE = 20
+_LINE_BYTES = 64
+_FFTW_TILE_BYTES = 2**17
 _BLOCK_POINTS = 2**14
+# The vector transform takes eight rows of a plane at once, and four wavenumbers along z.
+_ROWS_AT_ONCE, _MODES_AT_ONCE = 8, 4
+_SHORTEST_VECTOR_AXIS = 6
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,32 @@ class Layout:
         """A plane of a 1-D grid is a single node."""
         return self.grid.shape[1:] or (1,)
 
+    @cached_property
+    def vector_tiles(self) -> bool:
+        """Whether pass 2 uses the vector transforms. FFTW takes walls and large prime factors."""
+        return self.grid.periodic and bool(radices(self.nx))
+
+    @cached_property
+    def vector_planes(self) -> bool:
+        """The same for pass 1, where FFTW also takes planes too thin to fill the vectors."""
+        return self.grid.periodic and all(n >= _SHORTEST_VECTOR_AXIS and radices(n) for n in self.plane_shape)
+
+    @property
+    def _last_modes(self) -> int:
+        return self.plane_shape[-1] // 2 + 1 if self.grid.periodic else self.plane_shape[-1]
+
     @property
     def plane_spectrum_shape(self) -> tuple[int, ...]:
-        *leading, last = self.plane_shape
-        return (*leading, last // 2 + 1 if self.grid.periodic else last)
+        padding = -self._last_modes % _MODES_AT_ONCE if self.vector_planes else 0
+        return (*self.plane_shape[:-1], self._last_modes + padding)
 
     @property
     def dtype(self) -> type:
         return np.complex128 if self.grid.periodic else np.float64
+
+    @property
+    def itemsize(self) -> int:
+        return np.dtype(self.dtype).itemsize
 
     @property
     def columns(self) -> int:
@@ -49,25 +70,32 @@ class Layout:
 
     @property
     def most_ranks(self) -> int:
-        return min(self.nx, self.columns)
+        return min(self.nx, prod(self.plane_shape[:-1]) * self._last_modes)
 
     @cached_property
     def width(self) -> int:
-        if self.columns == 1:
-            return 1
-        wanted = max(_TILE_BYTES // (16 * self.nx), _NARROWEST_TILE)
-        even_share = ceil(self.columns / (self.ranks * ceil(self.columns / (self.ranks * wanted))))
-        # An odd number of cache lines, so that a line along x spreads over all of the cache's sets.
-        return even_share + (4 - even_share) % 8
+        """One cache line or, to spread the cost of calling FFTW, an odd number of them."""
+        line = _LINE_BYTES // self.itemsize
+        if self.vector_tiles:
+            return line
+        lines = ceil(self.columns / (line * self.ranks))
+        tiles = ceil(lines / max(_FFTW_TILE_BYTES // (_LINE_BYTES * self.nx), 5)) | 1
+        return line * (ceil(lines / tiles) | 1)
+
+    @property
+    def tiles_per_rank(self) -> int:
+        """Odd, so that the rows of a tile spread over all of the cache's sets."""
+        return ceil(self.columns / (self.width * self.ranks)) | 1
 
     @property
     def tiles(self) -> int:
-        return max(ceil(self.columns / self.width), self.ranks)
+        return self.ranks * self.tiles_per_rank
 
     @property
     def round_trip_gain(self) -> int:
-        """What an unnormalised forward and inverse transform multiply a field by."""
-        return prod(size if self.grid.periodic else 2 * size for size in (self.nx, *self.plane_shape))
+        """What a forward and an inverse transform multiply a field by."""
+        gain = prod(size if self.grid.periodic else 2 * size for size in (self.nx, *self.plane_shape))
+        return 2 * gain if self.vector_planes else gain
 
     @property
     def table_rows(self) -> int:
@@ -76,27 +104,29 @@ class Layout:
 
     @property
     def planes_per_block(self) -> int:
-        return max(1, _BLOCK_POINTS // prod(self.plane_shape))
+        planes = max(1, _BLOCK_POINTS // prod(self.plane_shape))
+        if not self.vector_planes:
+            return planes
+        return 1 if self.grid.ndim == 3 else planes + -planes % _ROWS_AT_ONCE
 
     def blocks(self, planes: int) -> list[range]:
-        """range(planes) in blocks of at most two different sizes."""
-        count = ceil(planes / self.planes_per_block)
-        return [share(planes, count, block) for block in range(count)]
+        return pieces(range(planes), self.planes_per_block)
 
-    def row_of_plane(self) -> NDArray[np.int64]:
-        """The table row for each index along x: (nx,)."""
-        index = np.arange(self.nx)
-        return np.minimum(index, self.nx - index) if self.grid.periodic else index
+    def table_offsets(self) -> Integers:
+        """For each cache line of a tile's spectrum, the bytes from the start of a table to its factors."""
+        index = frequencies(self.nx) if self.vector_tiles else np.arange(self.nx)
+        rows = np.minimum(index, self.nx - index) if self.grid.periodic else index
+        columns = np.arange(0, self.width, _LINE_BYTES // self.itemsize)
+        return 8 * np.add.outer(rows * self.width, columns).ravel()
 
-    def eigenvalues(self, tile: int) -> Floats:
-        """λ on a tile: (table_rows, width)."""
-        return np.add.outer(self._row_eigenvalues, self._column_eigenvalues[tile])
+    def eigenvalues(self, tiles: range) -> Floats:
+        """λ on some tiles: (len(tiles), table_rows, width)."""
+        return self._row_eigenvalues[:, None] + self._column_eigenvalues[tiles.start : tiles.stop, None]
 
-    def parseval_weights(self, tile: int) -> Floats:
-        """w with mean(u²) = Σ w·|û|² over all stored modes, on a tile: (table_rows, width)."""
-        return np.multiply.outer(
-            self._weights(self.nx, halved=False)[: self.table_rows], self._column_weights[tile]
-        )
+    def parseval_weights(self, tiles: range) -> Floats:
+        """w with mean(u²) = Σ w·|û|² over all stored modes: (len(tiles), table_rows, width)."""
+        rows = self._weights(self.nx, halved=False)[: self.table_rows]
+        return rows[:, None] * self._column_weights[tiles.start : tiles.stop, None]
 
     @cached_property
     def _row_eigenvalues(self) -> Floats:
@@ -104,9 +134,8 @@ class Layout:
 
     @cached_property
     def _column_eigenvalues(self) -> Floats:
-        stored = self.plane_spectrum_shape
-        axes = [self.grid.eigenvalues(axis)[: stored[axis - 1]] for axis in range(1, self.grid.ndim)]
-        return self._tiled(reduce(np.add.outer, axes, np.zeros(1)))
+        axes = [self.grid.eigenvalues(axis) for axis in range(1, self.grid.ndim)] or [np.zeros(1)]
+        return self._tiled(reduce(np.add.outer, [*axes[:-1], axes[-1][: self._last_modes]]))
 
     @cached_property
     def _column_weights(self) -> Floats:
@@ -122,7 +151,10 @@ class Layout:
             return np.ones(size)
         return np.where(2 * np.arange(size // 2 + 1) % size == 0, 1.0, 2.0)
 
-    def _tiled(self, per_column: Floats) -> Floats:
+    def _tiled(self, per_mode: Floats) -> Floats:
+        """From the order of an ordinary transform of a plane to the stored one: (tiles, width)."""
+        if self.vector_planes and self.grid.ndim == 3:
+            per_mode = per_mode[frequencies(len(per_mode))]
         padded = np.zeros(self.tiles * self.width)
-        padded[: self.columns] = per_column.ravel()
+        padded[: self.columns].reshape(self.plane_spectrum_shape)[..., : self._last_modes] = per_mode
         return padded.reshape(self.tiles, self.width)

@@ -2,12 +2,10 @@
 
 from math import ceil, prod
 
-import numpy as np
-
 from pfcflow.config import Config
 from pfcflow.schemes import SCHEMES
-from pfcflow.solver.coefficients import count_tables
 from pfcflow.solver.layout import Layout
+from pfcflow.solver.updates import Recipe
 
 _COEFFICIENT_CACHE_BYTES = 2**27
 _MOST_COEFFICIENT_SETS = 16
@@ -16,7 +14,7 @@ PROCESS_BYTES = 250 * 2**20
 
 
 def _table_bytes(layout: Layout) -> int:
-    return ceil(layout.tiles / layout.ranks) * layout.table_rows * layout.width * 8
+    return layout.tiles_per_rank * layout.table_rows * layout.width * 8
 
 
 def cached_coefficient_sets(layout: Layout, tables: int) -> int:
@@ -27,12 +25,12 @@ def cached_coefficient_sets(layout: Layout, tables: int) -> int:
 def bytes_per_rank(config: Config, ranks: int = 1, threads: int = 1) -> int:
     """An estimate of the peak memory of the rank that holds most."""
     layout, time = Layout(config.grid, ranks), config.time
-    scheme = SCHEMES[time.scheme]
-    tile = layout.nx * layout.width * np.dtype(layout.dtype).itemsize
-    spectra = max(len(scheme.nodes), 2) + (ranks > 1) + time.controlled + time.adaptive
-    tables = count_tables(scheme)
-    tables *= cached_coefficient_sets(layout, tables) if time.controlled else 1
-    scratch = threads * (2 * tile + 32 * layout.planes_per_block * prod(layout.plane_shape))
+    recipe = Recipe(SCHEMES[time.scheme], can_undo=time.controlled, estimates_error=time.adaptive)
+    tile, planes = layout.nx * layout.width * layout.itemsize, ceil(layout.nx / ranks)
+    row = layout.tiles_per_rank * layout.width * layout.itemsize  # one rank's tiles of one plane
+    work = planes * ranks * row + (ranks > 1) * layout.nx * row
+    tables = recipe.tables * (cached_coefficient_sets(layout, recipe.tables) if time.controlled else 1)
+    held = work + recipe.slots * layout.nx * row + (tables + 1 + time.adaptive) * _table_bytes(layout)
+    scratch = threads * (3 * tile + 32 * layout.planes_per_block * prod(layout.plane_shape))
     temporaries = 5 * tile + 32 * prod(layout.plane_shape)
-    held = spectra * ceil(layout.tiles / ranks) * tile + (tables + 1 + time.adaptive) * _table_bytes(layout)
     return PROCESS_BYTES + held + scratch + temporaries

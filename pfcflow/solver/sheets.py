@@ -1,0 +1,212 @@
+"""Pass 1 with the vector transforms. A sheet is one plane of a 3-D grid, or a block of a 2-D grid's planes.
+
+A sheet is transformed in place along y, four columns at a time. Then eight of its rows at a time go to real
+space along z and back in a scratch line, as four complex rows: an even row plus i times the next one.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfcflow.arrays import Floats
+from pfcflow.solver import vectors as v
+from pfcflow.solver.compiling import kernel, part
+from pfcflow.solver.cubic import TERMS, Terms, cubic_of_vectors, keep_sums, no_sums
+from pfcflow.solver.factors import Integers, frequencies
+from pfcflow.solver.layout import Layout
+from pfcflow.solver.transforms import FORWARD, INVERSE, plan, transform
+from pfcflow.solver.vectors import COMPLEX_LANES, LANES, VECTOR_BYTES, aligned_zeros
+
+# What is done in real space. Reading needs only the inverse transforms, and writing only the forward ones.
+_CUBIC, _READ, _WRITE = range(3)
+
+
+class _Workspace(NamedTuple):
+    stride: int  # bytes between the rows of a sheet
+    y_plan: Integers
+    y_offsets: Integers  # empty in 2-D
+    z_plan: Integers
+    places: Integers
+    offsets: Integers  # of the scratch line
+    scratch: Floats
+    field: Floats  # a sheet's real values, when they are read or written
+
+
+@part
+def _every_second_row(start: int, stride: int, count: int, first: int) -> Any:
+    """Four addresses. The last of the `count` rows that exist stands in for those that do not."""
+    return (
+        start + stride * min(first, count - 1),
+        start + stride * min(first + 2, count - 1),
+        start + stride * min(first + 4, count - 1),
+        start + stride * min(first + 6, count - 1),
+    )
+
+
+@part
+def _load_modes(rows: Any, at: int) -> Any:
+    return v.transposed(
+        v.load(rows[0] + at), v.load(rows[1] + at), v.load(rows[2] + at), v.load(rows[3] + at)
+    )
+
+
+@part
+def _store_modes(rows: Any, at: int, modes: Any) -> None:
+    a, b, c, d = modes
+    v.store(rows[0] + at, a)
+    v.store(rows[1] + at, b)
+    v.store(rows[2] + at, c)
+    v.store(rows[3] + at, d)
+
+
+@part
+def _pack_mode(a: Any, b: Any, line: int, place: Integers) -> None:
+    turned = v.swapped(v.conjugate(b))
+    v.store(line + place[0], a + turned)
+    v.store(line + place[1], v.conjugate(a - turned))
+
+
+@part
+def _pack(even: Any, odd: Any, line: int, places: Integers) -> None:
+    """From half spectra A and B, that of a + ib: A[k] + iB[k] at k, and conj(A[k] − iB[k]) at −k."""
+    for group in range(len(places) // COMPLEX_LANES):
+        k, at = group * COMPLEX_LANES, group * VECTOR_BYTES
+        a, b = _load_modes(even, at), _load_modes(odd, at)
+        _pack_mode(a[0], b[0], line, places[k])
+        _pack_mode(a[1], b[1], line, places[k + 1])
+        _pack_mode(a[2], b[2], line, places[k + 2])
+        _pack_mode(a[3], b[3], line, places[k + 3])
+
+
+@part
+def _unpack_mode(line: int, place: Integers) -> Any:
+    plus, minus = v.load(line + place[2]), v.conjugate(v.load(line + place[3]))
+    return plus + minus, v.conjugate(v.swapped(plus - minus))
+
+
+@part
+def _unpack(even: Any, odd: Any, line: int, places: Integers) -> None:
+    """The inverse of `_pack`, times two."""
+    for group in range(len(places) // COMPLEX_LANES):
+        k, at = group * COMPLEX_LANES, group * VECTOR_BYTES
+        a0, b0 = _unpack_mode(line, places[k])
+        a1, b1 = _unpack_mode(line, places[k + 1])
+        a2, b2 = _unpack_mode(line, places[k + 2])
+        a3, b3 = _unpack_mode(line, places[k + 3])
+        _store_modes(even, at, v.transposed(a0, a1, a2, a3))
+        _store_modes(odd, at, v.transposed(b0, b1, b2, b3))
+
+
+@part
+def _along_y(direction: int, start: int, following: int, space: _Workspace) -> None:
+    """Each column prefetches the next one, and its share of the memory from `following` on."""
+    scratch, size = (v.address(space.scratch), v.address(space.offsets)), space.y_offsets.size
+    for group in range(len(space.places) // COMPLEX_LANES if size else 0):
+        column = start + group * VECTOR_BYTES, v.address(space.y_offsets)
+        ahead = following + group * size * VECTOR_BYTES - scratch[0] if following else 0
+        transform(space.y_plan[direction], column, column, scratch, VECTOR_BYTES, ahead)
+
+
+@part
+def _along_z(task: int, start: int, rows: int, terms: Terms, space: _Workspace) -> Any:
+    line, field, stride = (v.address(space.scratch), v.address(space.offsets)), space.field, space.stride
+    size, sums = field.shape[1], no_sums()
+    for row in range(0, rows, LANES):
+        count, at = min(LANES, rows - row), start + row * stride
+        even, odd = _every_second_row(at, stride, count, 0), _every_second_row(at, stride, count, 1)
+        if task == _WRITE:
+            for z in range(size):
+                for lane in range(LANES):
+                    space.scratch[z, lane] = field[row + min(lane, count - 1), z]
+        else:
+            _pack(even, odd, line[0], space.places)
+            transform(space.z_plan[INVERSE], line, line, line, at + LANES * stride - line[0], 0)
+        if task == _CUBIC:
+            sums = cubic_of_vectors(line[0], size, count, terms, sums)
+        if task == _READ:
+            for lane in range(count):
+                for z in range(size):
+                    field[row + lane, z] = space.scratch[z, lane]
+        else:
+            transform(space.z_plan[FORWARD], line, line, line, 0, 0)
+            _unpack(even, odd, line[0], space.places)
+    return sums
+
+
+@kernel(
+    f"void(i8, i8[:, ::1], {TERMS}, f8[:, ::1], "
+    "i8, i8[:, :, ::1], i8[::1], i8[:, :, ::1], i8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])"
+)
+def _pass_over_sheets(
+    task: int,
+    sheets: Integers,
+    terms: Terms,
+    sums: Floats,
+    stride: int,
+    y_plan: Integers,
+    y_offsets: Integers,
+    z_plan: Integers,
+    places: Integers,
+    offsets: Integers,
+    scratch: Floats,
+    field: Floats,
+) -> None:
+    """`sheets` has the address and the number of rows of each."""
+    space = _Workspace(stride, y_plan, y_offsets, z_plan, places, offsets, scratch, field)
+    for sheet in range(len(sheets)):
+        start = sheets[sheet, 0]
+        if task != _WRITE:
+            _along_y(INVERSE, start, 0, space)
+        keep_sums(_along_z(task, start, sheets[sheet, 1], terms, space), sums[sheet])
+        if task != _READ:
+            _along_y(FORWARD, start, sheets[sheet + 1, 0] if sheet + 1 < len(sheets) else 0, space)
+
+
+def _mode_places(size: int, modes: int, spare: int) -> Integers:
+    """Offsets in the scratch line where each stored mode's k and −k are written, and read: (modes, 4).
+
+    Padding is written to the `spare` vector, and read from the next one, which stays zero.
+    """
+    place, k = np.argsort(frequencies(size)), np.arange(size // 2 + 1)
+    places = np.full((modes, 4), (spare, spare, spare + 1, spare + 1))
+    places[k] = np.stack([place[k], place[-k]] * 2, axis=1)
+    return np.asarray(VECTOR_BYTES * places)
+
+
+class VectorPlanes:
+    def __init__(self, layout: Layout, work: NDArray[Any], blocks: list[range]) -> None:
+        *leading, nz = layout.plane_shape
+        ny, modes = sum(leading), layout.plane_spectrum_shape[-1]
+        stride, longest = modes * layout.itemsize if ny else work.strides[0], max(ny, nz)
+        self._work, self._blocks = work, blocks
+        self._sheets = np.array([(work[block.start].ctypes.data, ny or len(block)) for block in blocks])
+        self._copy = aligned_zeros((len(blocks[0]), work.shape[1]), layout.dtype)
+        self._space = _Workspace(
+            stride=stride,
+            y_plan=plan(ny or 1),
+            y_offsets=stride * np.arange(ny),
+            z_plan=plan(nz),
+            places=_mode_places(nz, modes, spare=longest),
+            offsets=VECTOR_BYTES * np.arange(longest),
+            scratch=aligned_zeros((longest + 2, LANES)),
+            field=np.empty((ny or len(blocks[0]), nz)),
+        )
+
+    def apply_cubic(self, blocks: range, terms: Terms, sums: Floats) -> None:
+        chosen = slice(blocks.start, blocks.stop)
+        _pass_over_sheets(_CUBIC, self._sheets[chosen], terms, sums[chosen], *self._space)
+
+    def write(self, block: int, field: Floats) -> None:
+        rows = self._sheets[block, 1]
+        self._space.field[:rows] = field.reshape(rows, -1)
+        self._transform(_WRITE, self._sheets[block : block + 1])
+
+    def read(self, block: int) -> Floats:
+        planes, rows = self._blocks[block], self._sheets[block, 1]
+        self._copy[: len(planes)] = self._work[planes.start : planes.stop]
+        self._transform(_READ, np.array([(self._copy.ctypes.data, rows)]))
+        return self._space.field[:rows]
+
+    def _transform(self, task: int, sheet: Integers) -> None:
+        _pass_over_sheets(task, sheet, (0.0, 0.0, 0.0, 0.0), np.empty((1, 5)), *self._space)
