@@ -10,7 +10,7 @@ from pfcflow.solver.trajectory import StepRecord, Trajectory
 
 
 def follow(config):
-    """The history's columns, the last field `u`, the `verdict`, and (τ, κ) of all `trials`, rejected or not."""
+    """The history's columns, the last field `u`, the `verdict`, and (τ, κ) of all `trials`, kept or not."""
     with Domain(config.grid) as domain:
         trajectory = Trajectory(config, domain, initial_field(config).source)
         records, trials, step = [trajectory.record], [], trajectory.stepper.step

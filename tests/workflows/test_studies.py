@@ -1,0 +1,70 @@
+"""Each study's quick mode: it runs as a script, prints what it is meant to find, and draws."""
+
+import logging
+import re
+import runpy
+import sys
+
+import pytest
+from matplotlib.image import imread
+
+from tests.support import ROOT, python
+
+STUDIES = ROOT / "workflows/studies"
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch, capsys):
+    """Runs a study, and returns what it printed."""
+
+    def run(name, *, own_process=False):
+        script = STUDIES / f"{name}.py"
+        if own_process:  # workers import the main script again
+            done = python(script, "--quick", cwd=tmp_path)
+            assert done.returncode == 0, done.stderr
+            printed = done.stdout
+        else:
+            monkeypatch.chdir(tmp_path)
+            monkeypatch.syspath_prepend(STUDIES)
+            monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+            runpy.run_path(str(script), run_name="__main__")
+            printed = capsys.readouterr().out
+        assert imread(tmp_path / f"{name}.png").std() > 0.05
+        return printed
+
+    level = logging.getLogger("pfcflow").level
+    yield run
+    logging.getLogger("pfcflow").setLevel(level)
+    sys.modules.pop("common", None)
+
+
+def rows(printed):
+    return [[float(word) for word in line.split()] for line in printed.splitlines() if line[0].isdigit()]
+
+
+def test_order(study):
+    orders = {name: round(float(order)) for name, order in re.findall(r"(\w+): order (\S+)", study("order"))}
+    assert orders == {"etd1": 1, "etdrk2": 2, "etdrk3": 3, "etdrk4": 4, "fd2": 2}
+
+
+def test_error_against_kappa(study):
+    _, _, at_0, at_1, auto, _, lemma, _ = rows(study("error_against_kappa"))[0]
+    assert at_0 == auto < min(at_1, lemma) / 10
+
+
+def test_five_kappas(study):
+    *_, (epsilon, tau, least, stable, estimate, lemma, theorem) = rows(study("five_kappas", own_process=True))
+    assert (epsilon, tau, least, stable, estimate) == (0.9, 100, 1.2, 1.2, 0.992)
+    assert stable < lemma < theorem
+
+
+def test_horizon(study):
+    printed = study("horizon", own_process=True)
+    short, long = re.search(r"τ = 100: kappa_stable is (\S+) for 10, (\S+) for 100 steps", printed).groups()
+    assert float(short) < float(long) == 0.64
+
+
+def test_adaptive_takes_under_a_fifth_of_the_steps(study):
+    _, adaptive, fixed, *_ = (line.split()[-5:] for line in study("adaptive").splitlines())
+    assert float(fixed[0]) <= float(adaptive[0])
+    assert int(fixed[1]) > 5 * int(adaptive[1])
