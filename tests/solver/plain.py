@@ -1,0 +1,52 @@
+"""Any scheme written plainly, on whole arrays, and the real stepper set up to take the same steps."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import fft
+
+from pfcflow.physics.grid import Grid
+from pfcflow.physics.models import Pfc
+from pfcflow.schemes import SCHEMES
+from pfcflow.solver.stepper import Stepper
+
+MODEL, TAU, KAPPA = Pfc(epsilon=0.3), 0.4, 0.7
+
+
+def box(shape, boundary="periodic"):
+    return Grid(shape=shape, length=[(0.7 + 0.1 * i) * n for i, n in enumerate(shape)], boundary=boundary)
+
+
+def noise(shape):
+    return np.random.default_rng(3).uniform(-0.6, 0.3, shape)
+
+
+def loaded(domain, u, scheme="etdrk2", **options):
+    stepper = Stepper(domain, MODEL, SCHEMES[scheme], **options)
+    stepper.load(lambda planes: u[planes.start : planes.stop])
+    return stepper
+
+
+def eigenvalues(grid):
+    return reduce(np.add.outer, [grid.eigenvalues(axis) for axis in range(grid.ndim)])
+
+
+def transforms(grid):
+    return (fft.fftn, lambda u_hat: fft.ifftn(u_hat).real) if grid.periodic else (fft.dctn, fft.idctn)
+
+
+def plain_stages(u, eigenvalue, forward, inverse, scheme="etdrk2"):
+    """The fields of one step's stages."""
+    a = TAU * eigenvalue * ((1 - eigenvalue) ** 2 + KAPPA)
+    u_hat, terms, stages = forward(u), [], [u]
+    for node, row in zip(SCHEMES[scheme].nodes, SCHEMES[scheme].weights(a), strict=True):
+        terms.append(-eigenvalue * forward(stages[-1] ** 3 - (MODEL.epsilon + KAPPA) * stages[-1]))
+        forcing = sum(weight * term for weight, term in zip(row, terms, strict=True) if weight is not None)
+        stages.append(inverse(np.exp(-node * a) * u_hat + TAU * forcing))
+    return stages[1:]
+
+
+def plain_energy(u, grid):
+    forward, inverse = transforms(grid)
+    stiff = inverse((1 - eigenvalues(grid)) * forward(u))
+    return grid.volume * np.mean(u**4 / 4 - MODEL.epsilon * u**2 / 2 + stiff**2 / 2)

@@ -1,0 +1,123 @@
+"""The two passes on every kind of layout, on threads, and what they hand out and hold."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from pfcflow.config import load_config
+from pfcflow.schemes import SCHEMES
+from pfcflow.solver import fftw
+from pfcflow.solver.domain import Domain
+from pfcflow.solver.layout import Layout
+from pfcflow.solver.memory import PROCESS_BYTES, bytes_per_rank
+from pfcflow.solver.trajectory import Trajectory
+from tests.solver.plain import (
+    KAPPA,
+    TAU,
+    box,
+    eigenvalues,
+    loaded,
+    noise,
+    plain_energy,
+    plain_stages,
+    transforms,
+)
+from tests.support import CASE_A
+
+# Whether pass 1 and pass 2 use the vector transforms on a periodic grid.
+SHAPES = {
+    (12, 20, 15): (True, True),
+    (35, 22): (True, True),
+    (20, 1024): (True, True),
+    (17, 7, 6): (True, False),
+    (1, 8, 8): (True, False),
+    (8, 19, 10): (False, True),
+    (9, 2, 3): (False, True),
+    (30,): (False, True),
+    (19, 17, 58): (False, False),
+    (17,): (False, False),
+    (1, 1, 1): (False, False),
+}
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_every_scheme_equals_its_plain_form(shape, boundary):
+    grid, start = box(shape, boundary), noise(shape)
+    layout, plain = Layout(grid), (eigenvalues(grid), *transforms(grid))
+    assert (layout.vector_planes, layout.vector_tiles) == (SHAPES[shape] if grid.periodic else (False, False))
+    for scheme in SCHEMES:
+        for controlled in (False, True):
+            with Domain(grid) as domain:
+                stepper = loaded(domain, start, scheme, can_undo=controlled, estimates_error=controlled)
+                stepper.step(TAU, KAPPA)
+                if controlled:
+                    stepper.step(3 * TAU, 0.0)
+                    stepper.undo()
+                found, u = stepper.step(TAU, KAPPA), stepper.field()(domain.planes)
+            before = plain_stages(start, *plain, scheme)[-1]
+            stages = plain_stages(before, *plain, scheme)
+            error = np.sqrt(np.mean((stages[-1] - plain_stages(before, *plain, "etd1")[0]) ** 2))
+            np.testing.assert_allclose(u, stages[-1], rtol=0, atol=1e-14)
+            assert found.energy == pytest.approx(plain_energy(stages[-1], grid), rel=1e-12)
+            np.testing.assert_allclose(
+                [found.density, found.u_min, found.u_max, found.error],
+                [start.mean(), np.min(stages), np.max(stages), error * controlled],
+                rtol=0,
+                atol=1e-14,
+            )
+
+
+@pytest.mark.parametrize(
+    "grid", [box((50, 66, 60)), box((450, 440)), box((51, 68, 58), "neumann")], ids=["3-D", "2-D", "walls"]
+)
+def test_threads_give_the_same_bits_as_one(grid):
+    results = []
+    for threads in (1, 3):
+        with Domain(grid, threads=threads) as domain:
+            assert domain.threads == threads
+            stepper = loaded(domain, noise(grid.shape))
+            results.append(([stepper.step(TAU, KAPPA) for _ in range(3)], stepper.field()(domain.planes)))
+    assert results[0][0] == results[1][0]
+    np.testing.assert_array_equal(results[0][1], results[1][1])
+
+
+@pytest.mark.parametrize("shape", [(6, 8, 10), (40, 1024), (40, 1021)], ids=str)
+def test_fields_handed_out_are_copies_and_can_be_read_again_in_any_pieces(shape):
+    start = noise(shape)
+    with Domain(box(shape)) as domain:
+        stepper = loaded(domain, start)
+        source = stepper.field()
+        source(domain.planes)[:] = np.nan
+        pieces = [source(range(3)), source(range(3, shape[0] - 1)), source(range(shape[0] - 1, shape[0]))]
+        assert stepper.step(TAU, KAPPA).finite
+        stepper.field()(domain.planes)
+    np.testing.assert_allclose(np.concatenate(pieces), noise(shape), rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(start, noise(shape))
+
+
+def test_fftw_measures_each_shape_once(monkeypatch):
+    grid, plan, planned = box((23, 29, 31)), fftw.pyfftw.FFTW, []
+
+    def from_wisdom(source, target, axes, direction, flags, **options):
+        planned.append(plan(source, target, axes, direction, (*flags, "FFTW_WISDOM_ONLY"), **options))
+        return planned[-1]
+
+    Domain(grid)
+    monkeypatch.setattr(fftw.pyfftw, "FFTW", from_wisdom)
+    Domain(grid)
+    assert len(planned) >= 4
+    with pytest.raises(RuntimeError, match="wisdom"):
+        Domain(box((23, 29, 37)))
+
+
+@pytest.mark.parametrize("settings", [[], ["time.scheme=etdrk4", "grid.boundary=neumann"]], ids=str)
+def test_the_memory_estimate_covers_what_is_allocated(settings):
+    config = load_config(CASE_A, ["grid.shape=[256, 96, 96]", *settings])
+    tracemalloc.start()
+    with Domain(config.grid) as domain:
+        Trajectory(config, domain, lambda planes: np.zeros((len(planes), 96, 96))).advance()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak == pytest.approx(bytes_per_rank(config) - PROCESS_BYTES, rel=0.05)
