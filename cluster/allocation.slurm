@@ -21,16 +21,16 @@ for role in SCHEDULER WORKER CLIENT; do
     export "DASK_DISTRIBUTED__COMM__TLS__${role}__CERT=$private/certificate.pem"
     export "DASK_DISTRIBUTED__COMM__TLS__${role}__KEY=$private/key.pem"
 done
-export DASK_LOGGING__DISTRIBUTED=warning
 
+log=dask-$SLURM_JOB_ID.log
 common=(--scheduler-file "$private/scheduler.json" --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0)
-python -m distributed.cli.dask_scheduler "${common[@]}" --port 0 &
+python -m distributed.cli.dask_scheduler "${common[@]}" --port 0 &>>"$log" &
 until [[ -s $private/scheduler.json ]]; do
-    kill -0 $! || exit 1
+    kill -0 $! 2>/dev/null || { echo "the scheduler did not start; see $log" >&2; exit 1; }
     sleep 0.2
 done
 srun --mpi=none python -m distributed.cli.dask_worker "${common[@]}" \
-    --nthreads 1 --memory-limit 0 --death-timeout 120 &
+    --nthreads 1 --memory-limit 0 --death-timeout 120 &>>"$log" &
 workers=$!
 python -m pfcflow sweep "$@" --scheduler "$private/scheduler.json" &
 driver=$!
@@ -38,7 +38,7 @@ driver=$!
 # The driver is stopped if the job is, or if no worker is left.
 trap 'kill $driver' TERM
 while kill -0 $driver 2>/dev/null; do
-    kill -0 $workers 2>/dev/null || { echo "the workers have ended" >&2; kill $driver; break; }
+    kill -0 $workers 2>/dev/null || { echo "the workers have ended; see $log" >&2; kill $driver; break; }
     sleep 1
 done
 wait $driver

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from importlib import import_module, metadata
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pfcflow.errors import PfcflowError, describe
 from pfcflow.parallel.joining import MPI_INSTALL_ADVICE
@@ -54,7 +54,7 @@ def diagnose(team: Team) -> Iterator[Finding]:
         yield _mpi(team)
         yield _launcher()
         yield _batch_system()
-    yield _attempt("test run", lambda: _known_run(team))
+    yield _attempt("test run", lambda: _check_run(team))
 
 
 def _attempt(subject: str, check: Callable[[], str]) -> Finding:
@@ -86,28 +86,31 @@ def _threads() -> str:
     )
 
 
-def _known_run(team: Team) -> str:
-    """The box holds as many periods as the ranks need, and each period has the same energy."""
+def known_run(ranks: int) -> tuple[dict[str, Any], int]:
+    """Settings that `ranks` can split, and the periods in their box. Each period has KNOWN_ENERGY."""
+    along_x, along_y = math.ceil(ranks / 24), math.ceil(ranks / 160)
+    settings = {
+        "model": {"epsilon": 0.4},
+        "grid": {"shape": [24 * along_x, 20 * along_y, 15], "length": [18 * along_x, 16 * along_y, 13]},
+        "time": {"tau": 0.5, "kappa": 1.5, "steps": 40},
+        "initial": {"kind": "expression", "formula": _KNOWN_FIELD},
+    }
+    return settings, along_x * along_y
+
+
+def _check_run(team: Team) -> str:
     from pfcflow.config import load_config
     from pfcflow.runs.initial import initial_field
     from pfcflow.solver.domain import Domain
     from pfcflow.solver.trajectory import Trajectory
 
-    along_x, along_y = math.ceil(team.size / 24), math.ceil(team.size / 160)
-    shape, length = [24 * along_x, 20 * along_y, 15], [18 * along_x, 16 * along_y, 13]
-    config = load_config(
-        {
-            "model": {"epsilon": 0.4},
-            "grid": {"shape": shape, "length": length},
-            "time": {"tau": 0.5, "kappa": 1.5, "steps": 40},
-            "initial": {"kind": "expression", "formula": _KNOWN_FIELD},
-        }
-    )
+    settings, periods = known_run(team.size)
+    config = load_config(settings)
     with Domain(config.grid, team, 1) as domain:
         trajectory = Trajectory(config, domain, initial_field(config, team).source)
         while not trajectory.finished:
             trajectory.advance()
-    energy = trajectory.record.energy / (along_x * along_y)
+    energy, shape = trajectory.record.energy / periods, config.grid.shape
     error = abs(energy / KNOWN_ENERGY - 1)
     work = f"40 steps of {'×'.join(map(str, shape))} on {team.size} rank{'s' if team.size > 1 else ''}"
     if not error <= TOLERANCE:

@@ -4,8 +4,10 @@ from importlib import metadata
 import pytest
 from typer import Exit
 
+from pfcflow import load_config, simulate
 from pfcflow.cli.doctor import doctor
 from pfcflow.runs import diagnosis
+from pfcflow.runs.resources import check_ranks
 from tests.support import cli
 
 
@@ -57,3 +59,10 @@ def test_the_known_run_is_checked_across_ranks(tmp_path):
     report = cli("doctor", cwd=tmp_path, ranks=2).stdout
     assert report.count("on 2 ranks match the known energy") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_the_known_run_grows_to_fit_many_ranks():
+    settings, periods = diagnosis.known_run(161)
+    check_ranks(load_config(settings), 161)
+    energy = float(simulate(settings).energy[-1])
+    assert energy == pytest.approx(periods * diagnosis.KNOWN_ENERGY, rel=1e-11)

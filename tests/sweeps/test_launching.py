@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import psutil
 import pytest
+import xarray as xr
 
-from pfcflow import load_config
+from pfcflow import load_config, open_store, smallest_stable_kappa
 from pfcflow.errors import InputError, PfcflowError
 from pfcflow.sweeps import launching
 from pfcflow.sweeps.launching import check_launcher, launch_command, launch_member
 from pfcflow.sweeps.member import Interrupted, Member, run_member
 from tests.cluster.slurm import wait_for
-from tests.support import CASE_A, ENVIRONMENT
+from tests.support import CASE_A, CASE_B, ENVIRONMENT, cli, sets
 
 
 @pytest.fixture
@@ -114,3 +115,14 @@ def test_ranks_end_when_their_worker_is_killed(endless):
     finally:
         for rank in filter(is_alive, ranks):
             rank.kill()
+
+
+@pytest.mark.mpi
+def test_a_sweep_with_two_ranks_for_each_run_gives_the_same_table(tmp_path):
+    sweep = ("sweep", CASE_B, *sets("sweep.epsilon=[0.5]", "sweep.tau=[10]", "sweep.kappa=[0.4, 0.45]"))
+    cli(*sweep, "--out", "one.zarr", "--workers", "1", cwd=tmp_path)
+    cli(*sweep, "--out", "two.zarr", "--ranks-per-run", "2", cwd=tmp_path)
+    one, two = open_store(tmp_path / "one.zarr"), open_store(tmp_path / "two.zarr")
+    xr.testing.assert_equal(two.first_rise_step, one.first_rise_step)
+    xr.testing.assert_allclose(smallest_stable_kappa(two), smallest_stable_kappa(one), rtol=1e-12)
+    assert smallest_stable_kappa(two).kappa_stable.item() == 0.45
