@@ -65,14 +65,22 @@ def check_ranks(config: Config, ranks: int) -> None:
         )
 
 
-def check_memory(config: Config, needed: int, available: float, holder: str) -> None:
-    """Refuse work that needs more bytes than `holder` has, and say what grid would fit."""
-    if needed <= available:
+def check_memory(config: Config, *limits: tuple[int, float, str]) -> None:
+    """Refuse work that breaks a limit (bytes needed, bytes available, whose they are).
+
+    The message names the tightest, so that the grid which it suggests fits them all.
+    """
+    broken = [
+        (max(available - PROCESS_BYTES, 0) / max(needed - PROCESS_BYTES, 1), needed, available, holder)
+        for needed, available, holder in limits
+        if needed > available
+    ]
+    if not broken:
         return
-    grid = config.grid
-    scale = (max(available - PROCESS_BYTES, 0) / max(needed - PROCESS_BYTES, 1)) ** (1 / grid.ndim)
-    fitting = [int(0.95 * scale * size) for size in grid.shape]
-    advice = f"about {fitting} would fit" if min(fitting) > 0 else "take a smaller grid"
+    grid, (share, needed, available, holder) = config.grid, min(broken)
+    scale = share ** (1 / max(sum(size > 1 for size in grid.shape), 1))
+    fitting = [int(0.95 * scale * size) if size > 1 else 1 for size in grid.shape]
+    advice = f"about {fitting} would fit" if share and min(fitting) else "take a smaller grid"
     raise TooLarge(
         f"grid.shape = {list(grid.shape)} needs about {byte_size(needed)} of memory, but {holder} has "
         f"{byte_size(available)}; {advice}, or spread the run over more machines with MPI"
@@ -87,8 +95,11 @@ def check_fits(config: Config, team: Team, threads: int, extra_bytes: int = 0) -
     with team.agreeing():
         # Ranks on one machine share the libraries, which are most of PROCESS_BYTES.
         together = neighbours * needed - (neighbours - 1) * PROCESS_BYTES // 2
-        check_memory(config, together, node_memory(), "this machine or job")
-        check_memory(config, needed, process_memory(), "this process, by its ulimit,")
+        check_memory(
+            config,
+            (together, node_memory(), "this machine or job"),
+            (needed, process_memory(), "this process, by its ulimit,"),
+        )
 
 
 def _cgroup_folders() -> Iterator[Path]:

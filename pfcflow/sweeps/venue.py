@@ -49,13 +49,15 @@ class Venue:
         check_ranks(member, self.ranks_per_run)
         needed = self.bytes_per_run(member)
         if self.cluster is not None:
-            check_memory(
-                member, needed, self.cluster.memory_per_run(self.ranks_per_run), "a run's share of a job"
-            )
+            share = self.cluster.memory_per_run(self.ranks_per_run)
+            check_memory(member, (needed, share, "a run's share of a job"))
         elif self.is_local:
             holder = "this machine or job" if (self.workers or 1) == 1 else f"each of {self.workers} workers"
-            check_memory(member, needed, node_memory() / (self.workers or 1), holder)
-            check_memory(member, needed // self.ranks_per_run, process_memory(), "a process, by its ulimit,")
+            check_memory(
+                member,
+                (needed, node_memory() / (self.workers or 1), holder),
+                (needed // self.ranks_per_run, process_memory(), "a process, by its ulimit,"),
+            )
 
     def check_programs(self) -> None:
         check_launcher(self.ranks_per_run, self._launcher, here=self.is_local)

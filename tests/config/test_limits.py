@@ -57,9 +57,10 @@ PAST_A_LIMIT = {
     "full ranges": ("sweep", swept(epsilon=MAX_RUNS, kappa=MAX_RUNS, tau=MAX_RUNS), "the limit is 1,000,000"),
     "steps": ("run", changed(RUN, "steps = 3", "t_end = 1e300"), "more than 1e+12 steps"),
     "the process's memory": ("run", grid(400), "by its ulimit"),
-    "the machine's memory": ("run", grid(10**5), "would fit"),
+    "the machine's memory too": ("run", grid(10**5), "by its ulimit"),
     "the largest grid": ("run", grid(10**12), "would fit"),
-    "a member's memory": ("sweep", f"{grid(400)}[sweep]\nkappa = [1, 2]", "would fit"),
+    "a flat grid": ("run", changed(grid(10**5), "100000]", "1]"), ", 1] would fit"),
+    "a member's memory": ("sweep", f"{grid(10**5)}[sweep]\nkappa = [1, 2]", "by its ulimit"),
 }
 
 
