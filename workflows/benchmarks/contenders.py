@@ -1,0 +1,196 @@
+"""One problem, and the programs that race on it: stabilised ETDRK2 for the PFC model, in float64."""
+
+import tomllib
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from measuring import EPSILON, KAPPA, SPACING, TAU, Shape, problem_text
+
+from pfcflow import load_config
+from pfcflow.arrays import Floats
+from pfcflow.config import Config
+from pfcflow.parallel.team import Team
+from pfcflow.schemes.phi import phi
+from pfcflow.solver.domain import Domain
+from pfcflow.solver.fftw import pyfftw
+from pfcflow.solver.layout import Layout
+from pfcflow.solver.trajectory import Trajectory
+from pfcflow.solver.vectors import aligned_zeros
+
+
+class Contender(NamedTuple):
+    step: Callable[[], object]
+    field: Callable[[], Floats] | None = None  # this rank's planes; None if it solves nothing
+
+
+def problem(shape: Shape) -> Config:
+    return load_config(tomllib.loads(problem_text(shape, 10**9)))
+
+
+def start(shape: Shape, planes: range) -> Floats:
+    """Some x-planes of the initial field."""
+    return np.array([np.random.default_rng(plane).uniform(-0.3, -0.1, shape[1:]) for plane in planes])
+
+
+def eigenvalues(shape: Shape, part: tuple[slice, ...]) -> Floats:
+    """λ on a part of the full spectrum."""
+    grid = problem(shape).grid
+    return reduce(np.add.outer, [grid.eigenvalues(axis)[indices] for axis, indices in enumerate(part)])
+
+
+def half_spectrum(shape: Shape) -> tuple[slice, ...]:
+    return (*[slice(None)] * (len(shape) - 1), slice(shape[-1] // 2 + 1))
+
+
+def decay_rate(eigenvalue: Floats) -> Floats:
+    return eigenvalue * ((1 - eigenvalue) ** 2 + KAPPA)
+
+
+def cubic(u: Any) -> Any:
+    return u * (u * u - (EPSILON + KAPPA))
+
+
+def pfcflow(shape: Shape, stack: ExitStack, team: Team | None = None, threads: int = 1) -> Contender:
+    """The step of `pfcflow run`: the energy, the mean and the extremes are gathered and checked."""
+    config = problem(shape)
+    domain = stack.enter_context(Domain(config.grid, team, threads))
+    trajectory = Trajectory(config, domain, lambda planes: start(shape, planes))
+    return Contender(trajectory.advance, lambda: trajectory.stepper.field()(domain.planes))
+
+
+def _plain_etdrk2(
+    u: Floats, eigenvalue: Floats, forward: Callable[[Any], Any], inverse: Callable[[Any], Floats]
+) -> Contender:
+    """Four transforms a step, with the coefficients made once and no monitoring."""
+    a = TAU * decay_rate(eigenvalue)
+    decay, first, second = phi(0, a), -TAU * eigenvalue * phi(1, a), -TAU * eigenvalue * phi(2, a)
+    u_hat = forward(u)
+
+    def step() -> None:
+        nonlocal u_hat
+        f_hat = forward(cubic(inverse(u_hat)))
+        u_hat *= decay
+        u_hat += first * f_hat
+        f_hat -= forward(cubic(inverse(u_hat)))
+        f_hat *= second
+        u_hat -= f_hat
+
+    return Contender(step, lambda: inverse(u_hat).copy())
+
+
+def numpy(shape: Shape) -> Contender:
+    from scipy import fft
+
+    u, eigenvalue = start(shape, range(shape[0])), eigenvalues(shape, half_spectrum(shape))
+    return _plain_etdrk2(u, eigenvalue, fft.rfftn, lambda u_hat: fft.irfftn(u_hat, shape))
+
+
+def pfft(shape: Shape, stack: ExitStack) -> Contender:
+    """Stock mpi4py-fft on slabs, over all ranks."""
+    from mpi4py import MPI
+    from mpi4py_fft import PFFT
+
+    axes = ((0,), tuple(range(1, len(shape))))  # one plan for y and z, and a single transpose
+    transform = PFFT(MPI.COMM_WORLD, shape, axes, dtype=float, grid=(-1,), planner_effort="FFTW_MEASURE")
+    stack.callback(transform.destroy)
+    u = start(shape, range(shape[0])[transform.local_slice(False)[0]])
+    eigenvalue = eigenvalues(shape, transform.local_slice(True))
+    return _plain_etdrk2(u, eigenvalue, lambda u: transform.forward(u).copy(), transform.backward)
+
+
+def exponax(shape: Shape) -> Contender:
+    """A custom stepper, jitted, without dealiasing. It stays in Fourier space, which saves two transforms."""
+    import equinox
+    import exponax as ex
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    eigenvalue = eigenvalues(shape, half_spectrum(shape))[None]
+
+    class Nonlinear(ex.nonlin_fun.BaseNonlinearFun):
+        mobility: jax.Array
+
+        def __init__(self) -> None:
+            super().__init__(len(shape), shape[0])
+            self.mobility = jax.numpy.asarray(eigenvalue)
+
+        def __call__(self, u_hat: jax.Array) -> jax.Array:
+            return -self.mobility * self.fft(cubic(self.ifft(u_hat)))
+
+    class Stepper(ex.BaseStepper):
+        def _build_linear_operator(self, derivative_operator: jax.Array) -> jax.Array:
+            return jax.numpy.asarray(-decay_rate(eigenvalue))
+
+        def _build_nonlinear_fun(self, derivative_operator: jax.Array) -> Nonlinear:
+            return Nonlinear()
+
+    stepper = Stepper(len(shape), SPACING * shape[0], shape[0], TAU, num_channels=1, order=2)
+    advance = equinox.filter_jit(
+        lambda stepper, u_hat: stepper.step_fourier(u_hat), donate="all-except-first"
+    )
+    u_hat = ex.fft(jax.numpy.asarray(start(shape, range(shape[0]))[None]))
+
+    def step() -> None:
+        nonlocal u_hat
+        u_hat = advance(stepper, u_hat).block_until_ready()
+
+    return Contender(step, lambda: np.asarray(ex.ifft(u_hat, num_points=shape[0])[0]))
+
+
+def comfit(shape: Shape) -> Contender:
+    """Its ETD2RK loop on this equation, without the further transform of each step of its `evolve_PFC`."""
+    import comfit as cf
+
+    system = cf.BaseSystem(len(shape), dt=TAU, **{f"{x}Res": n for x, n in zip("xyz", shape, strict=False)})
+    eigenvalue = eigenvalues(shape, (slice(None),) * len(shape))
+    with np.errstate(all="ignore"):
+        factors, solver = system.calc_integrating_factors_f_and_solver(-decay_rate(eigenvalue), "ETD2RK")
+    u, minus_mobility = start(shape, range(shape[0])), -eigenvalue
+    u_hat = system.fft(u)
+
+    def step() -> None:
+        nonlocal u, u_hat
+        u, u_hat = solver(factors, lambda u, _: minus_mobility * system.fft(cubic(u.real)), u, u_hat)
+
+    return Contender(step, lambda: u.real)
+
+
+def _round_trips(forward: Callable[[], object], inverse: Callable[[], object]) -> Contender:
+    return Contender(lambda: [transform() for transform in (forward, inverse, forward, inverse)])
+
+
+def bare_transposes(shape: Shape, stack: ExitStack, team: Team) -> Contender:
+    """The four of a pfcflow step."""
+    layout = Layout(problem(shape).grid, team.size)
+    transpose = team.transpose((layout.nx, layout.tiles, layout.width), layout.dtype, aligned_zeros)
+    stack.callback(transpose.free)
+    transpose.by_planes[:] = 1.0
+    return _round_trips(transpose.to_tiles, transpose.to_planes)
+
+
+def _bare_arrays(shape: Shape) -> tuple[Floats, Any]:
+    """Zeros: they take as long as other numbers, and need no normalising."""
+    spectrum_shape = (*shape[:-1], shape[-1] // 2 + 1)
+    return aligned_zeros(shape), aligned_zeros(spectrum_shape, np.complex128)
+
+
+def bare_fftw(shape: Shape) -> Contender:
+    u, u_hat = _bare_arrays(shape)
+    axes, flags = tuple(range(len(shape))), ("FFTW_MEASURE", "FFTW_DESTROY_INPUT")
+    forward = pyfftw.FFTW(u, u_hat, axes, "FFTW_FORWARD", flags)
+    inverse = pyfftw.FFTW(u_hat, u, axes, "FFTW_BACKWARD", flags)
+    u[:] = 0.0
+    return _round_trips(forward.execute, inverse.execute)
+
+
+def bare_ducc0(shape: Shape) -> Contender:
+    from ducc0 import fft
+
+    u, u_hat = _bare_arrays(shape)
+    return _round_trips(
+        lambda: fft.r2c(u, out=u_hat),
+        lambda: fft.c2r(u_hat, lastsize=shape[-1], forward=False, out=u, allow_overwriting_input=True),
+    )
