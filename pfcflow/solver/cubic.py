@@ -48,6 +48,31 @@ def keep_sums(sums: Any, out: Floats) -> None:
     out[3], out[4] = v.least(sums[3]), v.most(sums[4])
 
 
+@part
+def _sum(terms: Floats) -> float:
+    """Kahan's sum: a plain one of 100,000 tiles would err by nearly what counts as an energy rise."""
+    total = lost = 0.0
+    for index in range(terms.size):
+        term = terms[index] - lost
+        total, before = total + term, total
+        lost = (total - before) - term
+    return total
+
+
+@kernel("UniTuple(f8, 7)(f8[:, :, ::1], f8[:, ::1])")
+def add_up(block_sums: Floats, tile_sums: Floats) -> tuple[float, ...]:
+    """The last stage's three sums, the two quadratic forms, and the extremes over all stages.
+
+    On a small grid NumPy's reductions would take a tenth of the step.
+    """
+    last, least, most = block_sums[-1], np.inf, -np.inf
+    for stage in range(len(block_sums)):
+        for block in range(len(last)):
+            least, most = min(least, block_sums[stage, block, 3]), max(most, block_sums[stage, block, 4])
+    first, second, fourth = _sum(last[:, 0]), _sum(last[:, 1]), _sum(last[:, 2])
+    return first, second, fourth, _sum(tile_sums[0]), _sum(tile_sums[1]), least, most
+
+
 @kernel(f"void(f8[::1], i8, {TERMS}, f8[::1])")
 def apply_cubic(u: Floats, size: int, terms: Terms, out: Floats) -> None:
     """Rewrite the first `size` values of an array that is padded to whole vectors, and give their sums."""

@@ -100,6 +100,9 @@ class Domain:
         return values
 
     def _share_out(self, work: Callable[[int, range], None], count: int) -> None:
+        if self.threads == 1:
+            work(0, range(count))
+            return
         others = [
             self._pool.submit(work, thread, share(count, self.threads, thread))
             for thread in range(1, self.threads)

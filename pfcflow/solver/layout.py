@@ -91,7 +91,7 @@ class Layout:
     def tiles(self) -> int:
         return self.ranks * self.tiles_per_rank
 
-    @property
+    @cached_property
     def round_trip_gain(self) -> int:
         """What a forward and an inverse transform multiply a field by."""
         gain = prod(size if self.grid.periodic else 2 * size for size in (self.nx, *self.plane_shape))

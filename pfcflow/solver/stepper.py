@@ -13,6 +13,7 @@ from pfcflow.arrays import Floats, PlaneSource
 from pfcflow.physics.models import Model
 from pfcflow.schemes import Scheme
 from pfcflow.solver.coefficients import quadratic_forms, tabulate
+from pfcflow.solver.cubic import add_up
 from pfcflow.solver.domain import Domain
 from pfcflow.solver.factors import Integers
 from pfcflow.solver.memory import cached_coefficient_sets
@@ -47,6 +48,7 @@ class Stepper:
     ) -> None:
         self.domain, self._model, self._potential = domain, model, model.potential
         self._recipe = recipe = Recipe(scheme, can_undo=can_undo, estimates_error=estimates_error)
+        self._points, self._volume = domain.grid.points, domain.grid.volume
         self._can_undo = can_undo
         self._slot = 0  # of the current field's spectrum
         self._programs = [recipe.programs(slot, slot ^ can_undo) for slot in range(1 + can_undo)]
@@ -123,26 +125,27 @@ class Stepper:
 
     def _reduce(self, block_sums: Floats) -> Measurement:
         """Combine the blocks' and the tiles' sums of all ranks in one collective."""
-        with np.errstate(all="ignore"):
-            sums = [*block_sums[-1, :, :3].sum(axis=0), *self._tile_sums.sum(axis=1)]
-            ranks = self.domain.team.allgather_numbers(
-                [*sums, block_sums[..., 3].min(), block_sums[..., 4].max()]
-            )
-            first, second, fourth, stiffness, error = ranks[:, :5].sum(axis=0).tolist()
-        grid, potential = self.domain.grid, self._potential
-        mean, mean_square = first / grid.points, second / grid.points
+        totals = add_up(block_sums, self._tile_sums)
+        if self.domain.team.size > 1:
+            by_rank = self.domain.team.allgather_numbers(totals)
+            with np.errstate(all="ignore"):
+                extremes = float(by_rank[:, 5].min()), float(by_rank[:, 6].max())
+                totals = (*by_rank[:, :5].sum(axis=0).tolist(), *extremes)
+        first, second, fourth, stiffness, error, u_min, u_max = totals
+        points, volume, potential = self._points, self._volume, self._potential
+        mean, mean_square = first / points, second / points
         terms = (
-            potential.cubic * fourth / grid.points / 4,
+            potential.cubic * fourth / points / 4,
             potential.linear * mean_square / 2,
             potential.offset,
             stiffness,
         )
         return Measurement(
-            energy=grid.volume * sum(terms),
-            energy_scale=grid.volume * sum(map(abs, terms)),
+            energy=volume * sum(terms),
+            energy_scale=volume * sum(map(abs, terms)),
             density=potential.centre + mean,
             spread=math.sqrt(max(mean_square - mean * mean, 0.0)),
-            u_min=float(ranks[:, 5].min()),
-            u_max=float(ranks[:, 6].max()),
+            u_min=u_min,
+            u_max=u_max,
             error=math.sqrt(error),
         )
