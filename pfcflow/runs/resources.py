@@ -16,6 +16,8 @@ from pfcflow.solver.layout import Layout
 from pfcflow.solver.memory import PROCESS_BYTES, bytes_per_rank
 
 _CGROUPS = Path("/sys/fs/cgroup")
+# Each thread that writes chunks reserves 72 MiB of addresses, which `ulimit -v` counts though it is unused.
+_THREAD_ADDRESS_BYTES = 5 * 72 * 2**20
 
 
 class TooLarge(InputError):
@@ -49,7 +51,10 @@ def node_memory() -> int:
 def process_memory() -> float:
     """Bytes that `ulimit` leaves to this process, counting what it holds as PROCESS_BYTES."""
     used = psutil.Process().memory_info()
-    caps = ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0)))
+    caps = (
+        (resource.RLIMIT_AS, used.vms + _THREAD_ADDRESS_BYTES),
+        (resource.RLIMIT_DATA, getattr(used, "data", 0)),
+    )
     left = [
         cap - taken for kind, taken in caps if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
     ]

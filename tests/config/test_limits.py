@@ -1,6 +1,7 @@
 """Input past each limit is refused by a process that has too little memory and time to attempt it."""
 
 import json
+import re
 import resource
 import tomllib
 
@@ -13,7 +14,7 @@ from pfcflow.parallel.team import Team
 from pfcflow.physics.formula import MAX_BRACKETS, MAX_DEPTH, MAX_LENGTH, Formula
 from pfcflow.runs import resources
 from tests.config.samples import RUN, changed, with_initial
-from tests.support import python, sets
+from tests.support import cli, python, sets
 
 MEMORY_CAP, CPU_SECONDS_CAP = 2**30, 60
 EACH_IN_TURN = """
@@ -64,6 +65,10 @@ PAST_A_LIMIT = {
 }
 
 
+def fitting_shape(message):
+    return json.loads(re.search(r"about (\[.*\]) would fit", message)[1])
+
+
 def cap():
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS_CAP, CPU_SECONDS_CAP))
@@ -105,11 +110,18 @@ def test_the_grid_that_is_said_to_fit_a_job_does_fit(refusal, monkeypatch, job):
     for variable, value in job.items():
         monkeypatch.setenv(variable, value)
     assert resources.node_memory() == 600 * 2**20
-    message = refusal(grid(1000))
-    fitting = message[message.index("about [") + 6 : message.index("] would fit") + 1]
+    fitting = fitting_shape(refusal(grid(1000)))
     resources.check_fits(load_config("study.toml", [f"grid.shape={fitting}"]), Team(), threads=1)
-    larger = [round(1.2 * size) for size in json.loads(fitting)]
+    larger = [round(1.2 * size) for size in fitting]
     assert "this machine or job has" in refusal(None, *sets(f"grid.shape={larger}"))
+
+
+def test_the_grid_that_is_said_to_fit_a_cap_on_addresses_does_run(tmp_path):
+    (tmp_path / "study.toml").write_text(changed(grid(1000), "steps = 3", "steps = 1"))
+    capped = {"cwd": tmp_path, "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))}
+    fitting = fitting_shape(cli("run", "study.toml", code=2, **capped).stderr)
+    assert min(fitting) > 64
+    assert cli("run", "study.toml", *sets(f"grid.shape={fitting}"), **capped).stdout.startswith("stable")
 
 
 def test_a_limit_on_any_enclosing_control_group_counts(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """The command, and its pages in a real browser."""
 
 import shutil
+import sys
 from io import BytesIO
 
 import matplotlib
@@ -11,7 +12,7 @@ from PIL import Image
 import pfcflow
 from pfcflow import InputError
 from pfcflow.figures.saving import save_figure, save_page
-from tests.support import command, contents, python
+from tests.support import command, contents
 
 pytestmark = pytest.mark.xdist_group("figures")
 
@@ -19,7 +20,11 @@ pytestmark = pytest.mark.xdist_group("figures")
 @pytest.mark.parametrize(
     ("name", "start"), [("a.PNG", b"\x89PNG"), ("new/a.pdf", b"%PDF"), ("a.svg", b"<?xml")]
 )
-def test_the_suffix_chooses_the_format(run_store, sweep_store, tmp_path, capsys, name, start):
+def test_each_format_is_saved_without_pyplot(
+    run_store, sweep_store, tmp_path, capsys, monkeypatch, name, start
+):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    monkeypatch.delattr(matplotlib, "pyplot", raising=False)
     store = run_store if name.endswith("pdf") else sweep_store
     before = contents(store)
     with matplotlib.rc_context({"text.usetex": True}):
@@ -27,16 +32,6 @@ def test_the_suffix_chooses_the_format(run_store, sweep_store, tmp_path, capsys,
     assert (printed.out, printed.err) == (f"{tmp_path / name}\n", "")
     assert [content[: len(start)] for content in contents(tmp_path).values()] == [start]
     assert contents(store) == before
-
-
-def test_no_display_or_pyplot_is_needed(sweep_store, tmp_path):
-    script = (
-        "import sys; sys.modules['matplotlib.pyplot'] = None; from pfcflow.cli import main; "
-        f"main(['report', {str(sweep_store)!r}, '--out', 'a.png'])"
-    )
-    done = python("-c", script, cwd=tmp_path, env={"MPLBACKEND": "TkAgg", "DISPLAY": ""})
-    assert done.returncode == 0, done.stderr
-    assert Image.open(tmp_path / "a.png").width > 1000
 
 
 @pytest.mark.parametrize(
