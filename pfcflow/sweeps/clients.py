@@ -2,10 +2,12 @@
 
 import logging
 import os
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from pathlib import Path
 from types import ModuleType
 
@@ -36,23 +38,30 @@ def local_client(workers: int) -> Iterator[Client]:
             tempfile.TemporaryDirectory(prefix="pfcflow-", ignore_cleanup_errors=True)
         )
         stack.enter_context(dask.config.set({"temporary-directory": scratch}))
-        try:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                processes=True,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                memory_limit=0,  # a paused worker would stall the sweep, and memory is checked beforehand
-                silence_logs=logging.CRITICAL,
-            )
-        except RuntimeError as error:
-            raise PfcflowError(
-                f"the local workers did not start: {describe(error.__cause__ or error)}"
-            ) from None
-        stack.enter_context(cluster)
+        cluster = stack.enter_context(_local_cluster(workers))
         yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def _local_cluster(workers: int) -> LocalCluster:
+    # A terminal's Ctrl-C reaches the workers too, but it is for the driver to stop them. They inherit this
+    # mask through the cluster's thread. The resource tracker would lift it if it started later.
+    resource_tracker.ensure_running()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGUSR1])
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            memory_limit=0,  # a paused worker would stall the sweep, and memory is checked beforehand
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise PfcflowError(f"the local workers did not start: {describe(error.__cause__ or error)}") from None
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 @contextmanager
