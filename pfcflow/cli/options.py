@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+TEMPLATES = Path(__file__).parents[1] / "templates"
+
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A TOML configuration.", show_default=False)]
 Store = Annotated[Path, Argument(metavar="STORE", help="The store of a run or a sweep.", show_default=False)]
 Overrides = Annotated[

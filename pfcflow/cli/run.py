@@ -8,11 +8,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pfcflow.cli.messages import STOPPED_ADVICE, ExitCode, show_messages
-from pfcflow.cli.options import DryRun, Out, Overrides, Overwrite, Quiet, store_path
+from pfcflow.cli.options import TEMPLATES, DryRun, Out, Overrides, Overwrite, Quiet, store_path
 from pfcflow.errors import InputError
 from pfcflow.runs.stopping import StopRequest
-
-DEFAULT_CONFIG = Path(__file__).parents[1] / "runs/default.toml"
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +43,7 @@ def run(
         team = join_team()
         with team.aborting():
             with team.agreeing():
-                settings = load_config(config or DEFAULT_CONFIG, overrides or ())
+                settings = load_config(config or TEMPLATES / "default.toml", overrides or ())
             from pfcflow.runs.outlook import describe_end, describe_outlook
             from pfcflow.runs.run import Run
 

@@ -1,0 +1,37 @@
+"""`pfcflow init`."""
+
+import shlex
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pfcflow.cli.options import TEMPLATES
+from pfcflow.errors import InputError
+
+
+class Kind(StrEnum):
+    RUN = "run"
+    SWEEP = "sweep"
+
+
+def init(
+    kind: Annotated[
+        Kind, Argument(metavar="[run|sweep]", case_sensitive=False, help="What to set up.")
+    ] = Kind.RUN,
+    out: Annotated[
+        Path | None,
+        Option("--out", metavar="FILE", help="The file to write. By default run.toml or sweep.toml."),
+    ] = None,
+) -> None:
+    """Write a commented starting configuration for a run or a sweep."""
+    path = (out or Path(f"{kind}.toml")).expanduser()
+    try:
+        with path.open("xb") as file:
+            file.write((TEMPLATES / f"{kind}.toml").read_bytes())
+    except FileExistsError:
+        raise InputError(f"{path} already exists; choose another --out") from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    print(f"wrote {path}; edit it, then type: pfcflow {kind} {shlex.quote(str(path))}")
