@@ -1,7 +1,9 @@
-"""Tests that need MPI, Slurm or a browser are skipped without it, unless PFCFLOW_REQUIRE names it."""
+"""Tests that need MPI, Slurm, mounts or a browser are skipped without it, unless PFCFLOW_REQUIRE names it."""
 
+import logging
 import os
 import shutil
+import subprocess
 from importlib.util import find_spec
 
 import pytest
@@ -15,7 +17,16 @@ settings.load_profile("seeded")
 AVAILABLE = {
     "mpi": bool(MPIRUN and find_spec("mpi4py") and find_spec("mpi4py_fft")),
     "slurm": bool(shutil.which("slurmctld") and os.geteuid() == 0),
+    "mounts": bool(shutil.which("unshare"))
+    and subprocess.run(["unshare", "--map-root-user", "--mount", "true"], capture_output=True).returncode
+    == 0,
     "browser": bool(shutil.which("chromium") or shutil.which("google-chrome")),
+}
+REMEDIES = {
+    "mpi": "mpirun, mpi4py and FFTW's headers (on Debian: sudo apt-get install libfftw3-dev)",
+    "slurm": "root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2",
+    "mounts": "Linux's user and mount namespaces",
+    "browser": "Chromium or Chrome",
 }
 REQUIRED = os.environ.get("PFCFLOW_REQUIRE", "").split(",")
 
@@ -33,3 +44,33 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
         report.longrepr = f"PFCFLOW_REQUIRE forbids this skip: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def _default_logging():
+    """The command line takes over pfcflow's logger, which would hide later messages from `caplog`."""
+    yield
+    log = logging.getLogger("pfcflow")
+    log.handlers, log.propagate = [], True
+    log.setLevel(logging.NOTSET)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A real Dask scheduler and worker, in this process so that they start at once."""
+    from distributed import Client
+
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, set_as_default=False,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, host="127.0.0.1", protocol="tcp", memory_limit=0,
+    ) as running:  # fmt: skip
+        yield running
+
+
+def pytest_terminal_summary(terminalreporter):
+    for need, remedy in REMEDIES.items():
+        skipped = [report for report in terminalreporter.stats.get("skipped", []) if need in report.keywords]
+        if skipped and not AVAILABLE[need]:
+            terminalreporter.write_line(
+                f"LEFT OUT: {len(skipped)} {need} tests. They need {remedy}.", yellow=True
+            )

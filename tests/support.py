@@ -1,10 +1,15 @@
 """What many tests share: the reference cases, and ways to start the real commands."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
+import time
+import warnings
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 CASE_A = ROOT / "tests/cases/a.toml"
@@ -51,3 +56,54 @@ def cli(*arguments, cwd, code=0, **options):
 
 def sets(*overrides):
     return [word for override in overrides for word in ("--set", override)]
+
+
+def start(*arguments, cwd, ranks=None, env=None):
+    """Start `pfcflow ARGUMENTS` in a process group of its own."""
+    return subprocess.Popen(
+        python_command("-m", "pfcflow", *arguments, ranks=ranks),
+        cwd=cwd,
+        env=ENVIRONMENT | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for(condition, seconds=120):
+    """Poll until `condition()` is true. A store that does not exist yet counts as false."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with contextlib.suppress(FileNotFoundError):
+            if found := condition():
+                return found
+        time.sleep(0.03)
+    raise AssertionError("waited in vain")
+
+
+def command(capsys, *arguments, code=0):
+    """Run `pfcflow ARGUMENTS` in this process, check its exit code, and return what it printed."""
+    from pfcflow.cli import main
+
+    capsys.readouterr()
+    with pytest.raises(SystemExit) as ended:
+        main([str(argument) for argument in arguments])
+    printed = capsys.readouterr()
+    assert ended.value.code == code, f"exit code {ended.value.code}\n{printed.out}\n{printed.err}"
+    return printed
+
+
+def open_plainly(store):
+    """A store in memory, as someone without pfcflow opens it. Any warning is an error."""
+    import xarray as xr
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("default", ResourceWarning)  # of other tests' objects, collected meanwhile
+        return xr.open_zarr(store).compute(scheduler="synchronous")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

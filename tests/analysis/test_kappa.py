@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import pfcflow
+from pfcflow.analysis.summary import sweep_notes, table_rows
+from tests.sweeps.tiny import tiny
+
+CODES = {"?": 0, ".": 1, "r": 2, "d": 3, "e": 4}
+NAN = np.nan
+
+
+def made_up(*seeds):
+    """One string of verdicts for each seed, over κ = 0, 1, 2, …; u reaches 1 + κ + seed."""
+    status = np.array([[CODES[letter] for letter in verdicts] for verdicts in seeds], dtype=np.int8)
+    sweep = xr.Dataset(
+        {"status": (("seed", "kappa"), status)},
+        {
+            "seed": np.arange(len(seeds)),
+            "kappa": np.arange(float(status.shape[1])),
+            "epsilon": 0.5,
+            "tau": 1.0,
+        },
+    )
+    return sweep.assign(u_min=-(1 + sweep.seed + sweep.kappa), u_max=xr.zeros_like(sweep.status, float))
+
+
+@pytest.mark.parametrize(
+    ("seeds", "expected", "note"),
+    [
+        (["rd.."], (2, 2, True, True), None),
+        (["...."], (0, 0, True, True), "already stable"),
+        (["rrdr"], (NAN, NAN, True, True), "No κ tried was stable"),
+        (["r.r."], (1, 3, False, True), "not monotone"),
+        (["r..r"], (1, NAN, False, True), "largest κ tried was unstable"),
+        (["r.?."], (1, 1, True, False), "pending or have failed"),
+        (["re.."], (2, 2, True, False), "pending or have failed"),
+        (["????"], (NAN, NAN, True, False), "pending or have failed"),
+        (["r...", "rr.."], (2, 2, True, True), None),
+        (["r...", "..r."], (1, 3, False, True), "not monotone"),
+        (["r...", "r?.."], (2, 2, True, False), "pending or have failed"),
+        (["rr..", "e?.."], (2, 2, True, True), None),
+    ],
+)
+def test_the_table_and_its_notes(seeds, expected, note):
+    sweep = made_up(*seeds)
+    table = pfcflow.smallest_stable_kappa(sweep.isel(kappa=[2, 0, 3, 1]))
+    np.testing.assert_array_equal(
+        [table[key] for key in ("kappa_min", "kappa_stable", "monotone", "complete")], expected
+    )
+    np.testing.assert_array_equal(table.kappa_lemma, (3 * (len(seeds) + expected[1]) ** 2 - 0.5) / 2)
+    assert [note in text for text in sweep_notes(sweep)] == ([] if note is None else [True])
+
+
+def test_rows_have_none_for_nan():
+    assert table_rows(pfcflow.smallest_stable_kappa(made_up("rr"))) == [
+        {"epsilon": 0.5, "tau": 1.0, "kappa_min": None, "kappa_stable": None, "kappa_lemma": None,
+         "monotone": True, "complete": True}
+    ]  # fmt: skip
+
+
+def test_any_selection_of_a_real_sweep_works(tmp_path, client):
+    values = ["sweep.epsilon=[0.3, 0.5]", "sweep.tau=[1, 10]", "sweep.seed=[1, 2]", "sweep.refine=0.25"]
+    sweep = pfcflow.run_sweep(tiny(tmp_path, *values), tmp_path / "s.zarr", client)
+    table = pfcflow.smallest_stable_kappa(sweep)
+    assert table.kappa_stable.dims == ("epsilon", "tau")
+    assert (table.kappa_refined < table.kappa_stable).any()
+    for selection in ({"epsilon": 0.5}, {"tau": [10]}, {"epsilon": 0.3, "tau": 10}):
+        xr.testing.assert_equal(pfcflow.smallest_stable_kappa(sweep.sel(selection)), table.sel(selection))
+    for same in (sweep.chunk(), sweep.drop_attrs(), sweep.where(sweep.tau > 0), sweep.transpose("tau", ...)):
+        xr.testing.assert_equal(pfcflow.smallest_stable_kappa(same).transpose("epsilon", "tau"), table)
+    for above in (sweep.sel(kappa=2), sweep.sel(kappa=slice(1.5, None)), sweep.sel(kappa=2, seed=1)):
+        found = pfcflow.smallest_stable_kappa(above)
+        assert ((found.kappa_stable == 2) & (found.kappa_refined == 2)).all()
+        assert "already stable" in " ".join(sweep_notes(above))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "falling"), [([], True), (["initial.density=-0.8", "time.steps=300"], False)]
+)
+def test_only_an_energy_that_still_falls_is_noted(tmp_path, client, overrides, falling):
+    sweep = pfcflow.run_sweep(tiny(tmp_path, "sweep.kappa=2", *overrides), tmp_path / "s.zarr", client)
+    assert sweep.status.item() == 1
+    assert any("still falling" in note for note in sweep_notes(sweep)) == falling
+
+
+def test_a_run_is_not_taken_for_a_sweep(tmp_path):
+    with pytest.raises(pfcflow.InputError, match="not a sweep"):
+        pfcflow.smallest_stable_kappa(pfcflow.simulate(tiny(tmp_path, "time.kappa=1")))

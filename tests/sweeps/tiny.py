@@ -1,0 +1,37 @@
+"""A sweep whose runs take milliseconds, with both verdicts in it."""
+
+import xarray as xr
+
+import pfcflow
+
+TINY = """
+[model]
+epsilon = 0.5
+[grid]
+shape = [15, 14]
+length = 13.0
+[time]
+tau = 10.0
+steps = 30
+[initial]
+density = 0.1
+amplitude = 0.3
+seed = 1
+[sweep]
+kappa = [0.0, 1.0, 2.0]
+"""
+
+
+def write_tiny(folder):
+    (folder / "tiny.toml").write_text(TINY)
+    return folder / "tiny.toml"
+
+
+def tiny(folder, *overrides):
+    return pfcflow.load_config(write_tiny(folder), overrides)
+
+
+def assert_same_results(sweep, expected):
+    xr.testing.assert_allclose(
+        sweep.drop_vars("wall_time"), expected.drop_vars("wall_time"), rtol=1e-12, atol=1e-12
+    )
