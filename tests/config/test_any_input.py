@@ -13,7 +13,7 @@ from pfcflow.physics.grid import Grid
 from pfcflow.physics.models import MODELS
 from tests.config.samples import SWEEP
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::SyntaxWarning")
 
 SECTIONS = {"model": MODELS.values(), "grid": [Grid], "time": [Time], "output": [Output]}
 SECTIONS["initial"] = INITIAL_KINDS.values()

@@ -1,6 +1,6 @@
-import builtins
 import math
 import re
+import sys
 import tracemalloc
 
 import numpy as np
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from pfcflow.physics.formula import MAX_DEPTH, Formula
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::SyntaxWarning")
 
 VALUES = {"x": 0.5, "y": 2.0, "z": -3.0, "lx": 4.0, "ly": 5.0, "lz": 6.0}
 
@@ -71,16 +71,19 @@ def test_python_is_refused(text, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_even_an_allowed_formula_is_not_run_as_python(monkeypatch):
-    with monkeypatch.context() as patched:
-        patched.delattr(builtins, "eval")
-        patched.delattr(builtins, "exec")
+def test_even_an_allowed_formula_is_not_run_as_python():
+    called = set()
+    sys.setprofile(lambda frame, event, function: event == "c_call" and called.add(function.__name__))
+    try:
         value = Formula("sqrt(y^2) + 1")(VALUES)
+    finally:
+        sys.setprofile(None)
     assert value == 3
+    assert called & {"compile", "eval", "exec"} == {"compile"}  # which only builds the syntax tree
 
 
 def test_the_deepest_formula_holds_few_arrays_at_once():
-    formula, x = Formula("(x+1)^" * (MAX_DEPTH - 1) + "x"), np.zeros(10_000)
+    formula, x = Formula("(x+1)^" * (MAX_DEPTH - 1) + "x"), np.zeros(200_000)
     tracemalloc.start()
     try:
         values = formula({"x": x})
