@@ -1,30 +1,39 @@
 """Generates the code of one stage of a Fourier transform: all its butterflies, for any of the radices."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
 
+from pfcflow.arrays import Floats
 from pfcflow.solver.factors import RADICES
 from pfcflow.solver.vectors import LANES, Lanes, emit_prefetch, operation
 
-# A twiddle factor is stored as (cos, −sin, sin).
-_TWIDDLE_BYTES = 24
+# A complex factor is stored as (real part, −imaginary part, imaginary part).
+_FACTOR_BYTES = 24
+# In place of a radix, for the stage that turns a Fourier transform into a cosine transform or back.
+MIXING = 1
 
 
-def unit_root(power: Any, order: int) -> tuple[Any, Any]:
-    """cos and sin of 2π·power/order, from an angle of at most π/4, so that they are right to an ulp."""
+def unit_root(power: Any, order: int) -> Any:
+    """exp(2πi·power/order), from an angle of at most π/4, so that it is right to an ulp."""
     quarters = (8 * power + order) // (2 * order)
     angle = np.pi / 2 * (4 * power - quarters * order) / order
-    root = (np.cos(angle) + 1j * np.sin(angle)) * np.array([1, 1j, -1, -1j])[quarters % 4]
-    return root.real, root.imag
+    return (np.cos(angle) + 1j * np.sin(angle)) * np.array([1, 1j, -1, -1j])[quarters % 4]
+
+
+def stored(factors: Any) -> Floats:
+    """Complex factors as the stages read them: (*factors.shape, 3)."""
+    return np.stack([factors.real, -factors.imag, factors.imag], axis=-1)
 
 
 def _rotated(x: Lanes, power: int, order: int) -> Lanes:
     """x·exp(2πi·power/order)."""
-    cos, sin = map(float, unit_root(power, order))
+    root = complex(unit_root(power, order))
+    cos, sin = root.real, root.imag
     if sin == 0:
         return x * cos
     turned = x.swapped() * (-sin, sin)
@@ -62,8 +71,8 @@ def _prime_dft(x: list[Lanes], sign: int) -> list[Lanes]:
     y = [sum(sums, x[0])] * size
     for k in half:
         roots = [unit_root(sign * j * k, size) for j in half]
-        even = sum((term * cos for term, (cos, _) in zip(sums, roots, strict=True)), x[0])
-        first, *rest = (term * (-sin, sin) for term, (_, sin) in zip(differences, roots, strict=True))
+        even = sum((term * w.real for term, w in zip(sums, roots, strict=True)), x[0])
+        first, *rest = (term * (-w.imag, w.imag) for term, w in zip(differences, roots, strict=True))
         odd = sum(rest, first)
         y[k], y[-k] = even + odd, even - odd
     return y
@@ -92,6 +101,10 @@ class _Stage:
                 with earlier:
                     self._twiddled_butterflies(radix)
             builder.branch(end)
+        switch.add_case(number(MIXING), case := builder.append_basic_block())
+        builder.position_at_end(case)
+        self._mix_pairs()
+        builder.branch(end)
         builder.position_at_end(end)
 
     def _blocks(self, length: Any) -> Any:
@@ -103,7 +116,7 @@ class _Stage:
             self._blocks(builder.mul(self._span, number(radix))) as (first, _),
             cgutils.for_range(builder, self._span) as loop,
         ):
-            skipped = builder.mul(loop.index, number((radix - 1) * _TWIDDLE_BYTES))
+            skipped = builder.mul(loop.index, number((radix - 1) * _FACTOR_BYTES))
             twiddles = builder.add(self._twiddles, skipped)
             self._butterfly(radix, builder.add(first, loop.index), self._span, twiddles)
 
@@ -111,30 +124,48 @@ class _Stage:
         builder, indices = self._builder, [first]
         for _ in range(radix - 1):
             indices.append(builder.add(indices[-1], span))
-        x = []
-        for index in indices:
-            address = self._element(self._source, index)
-            emit_prefetch(builder, builder.add(address, self._ahead))
-            x.append(Lanes.load(builder, address))
+        x = [self._read(index) for index in indices]
         y = self._twiddled(_dft(x, -1), twiddles) if self._forward else _dft(self._twiddled(x, twiddles), 1)
         for index, lanes in zip(indices, y, strict=True):
             lanes.store(self._element(self._target, index))
 
+    def _mix_pairs(self) -> None:
+        """Multiply `span` pairs of elements by 2 × 2 matrices, each stored after its pair's two indices."""
+        builder, number = self._builder, self._number
+        with cgutils.for_range(builder, self._span) as loop:
+            entry = builder.add(self._twiddles, builder.mul(loop.index, number(16 + 4 * _FACTOR_BYTES)))
+            indices = [self._integer(entry, number(place)) for place in (0, 1)]
+            first, second = map(self._read, indices)
+            for row, index in enumerate(indices):
+                a, b = (builder.add(entry, number(16 + (2 * row + i) * _FACTOR_BYTES)) for i in (0, 1))
+                (self._times(first, a) + self._times(second, b)).store(self._element(self._target, index))
+
+    def _read(self, index: Any) -> Lanes:
+        address = self._element(self._source, index)
+        emit_prefetch(self._builder, self._builder.add(address, self._ahead))
+        return Lanes.load(self._builder, address)
+
     def _element(self, line: tuple[Any, ...], index: Any) -> Any:
-        builder, (base, offsets) = self._builder, line
-        entry = builder.gep(builder.inttoptr(offsets, self._number.as_pointer()), [index])
-        return builder.add(base, builder.load(entry))
+        base, offsets = line
+        return self._builder.add(base, self._integer(offsets, index))
+
+    def _integer(self, array: Any, index: Any) -> Any:
+        builder = self._builder
+        return builder.load(builder.gep(builder.inttoptr(array, self._number.as_pointer()), [index]))
 
     def _twiddled(self, x: list[Lanes], twiddles: Any) -> list[Lanes]:
         if twiddles is None:
             return x
-        builder, products = self._builder, x[:1]
-        for place, lanes in enumerate(x[1:]):
-            cos, sin = (builder.add(twiddles, self._number(place * _TWIDDLE_BYTES + at)) for at in (0, 8))
-            straight = lanes * Lanes.load(builder, cos, [0] * LANES)
-            turned = lanes.swapped() * Lanes.load(builder, sin, [0, 1] * (LANES // 2))
-            products.append(straight + turned if self._forward else straight - turned)
-        return products
+        factors = (self._builder.add(twiddles, self._number(i * _FACTOR_BYTES)) for i in range(len(x) - 1))
+        return [x[0], *map(partial(self._times, conjugated=not self._forward), x[1:], factors)]
+
+    def _times(self, lanes: Lanes, factor: Any, conjugated: bool = False) -> Lanes:
+        builder = self._builder
+        straight = lanes * Lanes.load(builder, factor, [0] * LANES)
+        turned = lanes.swapped() * Lanes.load(
+            builder, builder.add(factor, self._number(8)), [0, 1] * (LANES // 2)
+        )
+        return straight - turned if conjugated else straight + turned
 
 
 # The radix, the span between a butterfly's inputs, the twiddles, the length, the source and the target as

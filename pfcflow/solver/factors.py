@@ -26,3 +26,9 @@ def radices(size: int) -> tuple[int, ...]:
 def frequencies(size: int) -> Integers:
     """The index in an ordinary FFT of what lies at each place of a spectrum: (size,)."""
     return np.arange(size, dtype=np.int64).reshape(radices(size)[::-1]).T.ravel()
+
+
+def nodes(size: int, periodic: bool) -> Integers:
+    """The node at each place of a line. Between walls: the even ones, then the odd ones backwards."""
+    index = np.arange(size, dtype=np.int64)
+    return index if periodic else np.concatenate([index[::2], index[1::2][::-1]])

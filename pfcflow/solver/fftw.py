@@ -1,4 +1,4 @@
-"""The two passes done with FFTW, for walls and for sizes that the vector transforms do not take.
+"""The two passes done with FFTW, for the sizes that the vector transforms do not take.
 
 No transform is normalised. FFTW remembers what it has measured, so a process plans each shape once.
 """

@@ -18,8 +18,8 @@ from pfcflow.solver.factors import Integers, frequencies, radices
 _LINE_BYTES = 64
 _FFTW_TILE_BYTES = 2**17
 _BLOCK_POINTS = 2**14
-# The vector transform takes eight rows of a plane at once, and four wavenumbers along z.
-_ROWS_AT_ONCE, _MODES_AT_ONCE = 8, 4
+# The vector transform takes eight rows of a plane at once.
+_ROWS_AT_ONCE = 8
 _SHORTEST_VECTOR_AXIS = 6
 
 
@@ -39,13 +39,13 @@ class Layout:
 
     @cached_property
     def vector_tiles(self) -> bool:
-        """Whether pass 2 uses the vector transforms. FFTW takes walls and large prime factors."""
-        return self.grid.periodic and bool(radices(self.nx))
+        """Whether pass 2 uses the vector transforms. FFTW takes large prime factors."""
+        return bool(radices(self.nx))
 
     @cached_property
     def vector_planes(self) -> bool:
         """The same for pass 1, where FFTW also takes planes too thin to fill the vectors."""
-        return self.grid.periodic and all(n >= _SHORTEST_VECTOR_AXIS and radices(n) for n in self.plane_shape)
+        return all(n >= _SHORTEST_VECTOR_AXIS and radices(n) for n in self.plane_shape)
 
     @property
     def _last_modes(self) -> int:
@@ -53,8 +53,13 @@ class Layout:
 
     @property
     def plane_spectrum_shape(self) -> tuple[int, ...]:
-        padding = -self._last_modes % _MODES_AT_ONCE if self.vector_planes else 0
-        return (*self.plane_shape[:-1], self._last_modes + padding)
+        """For the vector transforms, rows are whole cache lines, and few enough of them share a cache set."""
+        *leading, modes = *self.plane_shape[:-1], self._last_modes
+        if self.vector_planes:
+            line = _LINE_BYTES // self.itemsize
+            lines = ceil(modes / line)
+            modes = line * (lines + (bool(leading) and lines % 16 == 0))
+        return (*leading, modes)
 
     @property
     def dtype(self) -> type:
@@ -95,7 +100,7 @@ class Layout:
     def round_trip_gain(self) -> int:
         """What a forward and an inverse transform multiply a field by."""
         gain = prod(size if self.grid.periodic else 2 * size for size in (self.nx, *self.plane_shape))
-        return 2 * gain if self.vector_planes else gain
+        return 2 * gain if self.vector_planes and self.grid.periodic else gain
 
     @property
     def table_rows(self) -> int:

@@ -2,6 +2,7 @@
 
 A sheet is transformed in place along y, four columns at a time. Then eight of its rows at a time go to real
 space along z and back in a scratch line, as four complex rows: an even row plus i times the next one.
+The cubic minds no order, so between walls a sheet's nodes are put in order only when they are read.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from pfcflow.arrays import Floats
 from pfcflow.solver import vectors as v
 from pfcflow.solver.compiling import kernel, part
 from pfcflow.solver.cubic import TERMS, Terms, cubic_of_vectors, keep_sums, no_sums
-from pfcflow.solver.factors import Integers, frequencies
+from pfcflow.solver.factors import Integers, frequencies, nodes
 from pfcflow.solver.layout import Layout
 from pfcflow.solver.transforms import FORWARD, INVERSE, plan, transform
 from pfcflow.solver.vectors import COMPLEX_LANES, LANES, VECTOR_BYTES, aligned_zeros
@@ -23,9 +24,10 @@ _CUBIC, _READ, _WRITE = range(3)
 
 
 class _Workspace(NamedTuple):
+    periodic: bool
     stride: int  # bytes between the rows of a sheet
     y_plan: Integers
-    y_offsets: Integers  # empty in 2-D
+    y_offsets: Integers  # empty in 2-D, where the plan is not used
     z_plan: Integers
     places: Integers
     offsets: Integers  # of the scratch line
@@ -61,39 +63,48 @@ def _store_modes(rows: Any, at: int, modes: Any) -> None:
 
 
 @part
-def _pack_mode(a: Any, b: Any, line: int, place: Integers) -> None:
-    turned = v.swapped(v.conjugate(b))
-    v.store(line + place[0], a + turned)
-    v.store(line + place[1], v.conjugate(a - turned))
+def _pack_mode(a: Any, b: Any, line: int, place: Integers, periodic: bool) -> None:
+    if periodic:
+        turned = v.swapped(v.conjugate(b))
+        first, second = a + turned, v.conjugate(a - turned)
+    else:
+        first, second = v.parts_gathered(a, b)
+    v.store(line + place[0], first)
+    v.store(line + place[1], second)
 
 
 @part
-def _pack(even: Any, odd: Any, line: int, places: Integers) -> None:
-    """From half spectra A and B, that of a + ib: A[k] + iB[k] at k, and conj(A[k] − iB[k]) at −k."""
+def _pack(even: Any, odd: Any, line: int, places: Integers, periodic: bool) -> None:
+    """From half spectra A and B, that of a + ib: A[k] + iB[k] at k, and conj(A[k] − iB[k]) at −k.
+
+    Between walls the spectra are real and whole, and each stored pair of numbers is two neighbouring modes.
+    """
     for group in range(len(places) // COMPLEX_LANES):
         k, at = group * COMPLEX_LANES, group * VECTOR_BYTES
         a, b = _load_modes(even, at), _load_modes(odd, at)
-        _pack_mode(a[0], b[0], line, places[k])
-        _pack_mode(a[1], b[1], line, places[k + 1])
-        _pack_mode(a[2], b[2], line, places[k + 2])
-        _pack_mode(a[3], b[3], line, places[k + 3])
+        _pack_mode(a[0], b[0], line, places[k], periodic)
+        _pack_mode(a[1], b[1], line, places[k + 1], periodic)
+        _pack_mode(a[2], b[2], line, places[k + 2], periodic)
+        _pack_mode(a[3], b[3], line, places[k + 3], periodic)
 
 
 @part
-def _unpack_mode(line: int, place: Integers) -> Any:
-    plus, minus = v.load(line + place[2]), v.conjugate(v.load(line + place[3]))
-    return plus + minus, v.conjugate(v.swapped(plus - minus))
+def _unpack_mode(line: int, place: Integers, periodic: bool) -> Any:
+    first, second = v.load(line + place[2]), v.load(line + place[3])
+    if not periodic:
+        return v.parts_gathered(first, second)
+    return first + v.conjugate(second), v.conjugate(v.swapped(first - v.conjugate(second)))
 
 
 @part
-def _unpack(even: Any, odd: Any, line: int, places: Integers) -> None:
-    """The inverse of `_pack`, times two."""
+def _unpack(even: Any, odd: Any, line: int, places: Integers, periodic: bool) -> None:
+    """The inverse of `_pack`, times two if periodic."""
     for group in range(len(places) // COMPLEX_LANES):
         k, at = group * COMPLEX_LANES, group * VECTOR_BYTES
-        a0, b0 = _unpack_mode(line, places[k])
-        a1, b1 = _unpack_mode(line, places[k + 1])
-        a2, b2 = _unpack_mode(line, places[k + 2])
-        a3, b3 = _unpack_mode(line, places[k + 3])
+        a0, b0 = _unpack_mode(line, places[k], periodic)
+        a1, b1 = _unpack_mode(line, places[k + 1], periodic)
+        a2, b2 = _unpack_mode(line, places[k + 2], periodic)
+        a3, b3 = _unpack_mode(line, places[k + 3], periodic)
         _store_modes(even, at, v.transposed(a0, a1, a2, a3))
         _store_modes(odd, at, v.transposed(b0, b1, b2, b3))
 
@@ -120,7 +131,7 @@ def _along_z(task: int, start: int, rows: int, terms: Terms, space: _Workspace) 
                 for lane in range(LANES):
                     space.scratch[z, lane] = field[row + min(lane, count - 1), z]
         else:
-            _pack(even, odd, line[0], space.places)
+            _pack(even, odd, line[0], space.places, space.periodic)
             transform(space.z_plan[INVERSE], line, line, line, at + LANES * stride - line[0], 0)
         if task == _CUBIC:
             sums = cubic_of_vectors(line[0], size, count, terms, sums)
@@ -130,19 +141,20 @@ def _along_z(task: int, start: int, rows: int, terms: Terms, space: _Workspace) 
                     field[row + lane, z] = space.scratch[z, lane]
         else:
             transform(space.z_plan[FORWARD], line, line, line, 0, 0)
-            _unpack(even, odd, line[0], space.places)
+            _unpack(even, odd, line[0], space.places, space.periodic)
     return sums
 
 
 @kernel(
     f"void(i8, i8[:, ::1], {TERMS}, f8[:, ::1], "
-    "i8, i8[:, :, ::1], i8[::1], i8[:, :, ::1], i8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])"
+    "b1, i8, i8[:, :, ::1], i8[::1], i8[:, :, ::1], i8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])"
 )
 def _pass_over_sheets(
     task: int,
     sheets: Integers,
     terms: Terms,
     sums: Floats,
+    periodic: bool,
     stride: int,
     y_plan: Integers,
     y_offsets: Integers,
@@ -153,7 +165,7 @@ def _pass_over_sheets(
     field: Floats,
 ) -> None:
     """`sheets` has the address and the number of rows of each."""
-    space = _Workspace(stride, y_plan, y_offsets, z_plan, places, offsets, scratch, field)
+    space = _Workspace(periodic, stride, y_plan, y_offsets, z_plan, places, offsets, scratch, field)
     for sheet in range(len(sheets)):
         start = sheets[sheet, 0]
         if task != _WRITE:
@@ -163,15 +175,18 @@ def _pass_over_sheets(
             _along_y(FORWARD, start, sheets[sheet + 1, 0] if sheet + 1 < len(sheets) else 0, space)
 
 
-def _mode_places(size: int, modes: int, spare: int) -> Integers:
-    """Offsets in the scratch line where each stored mode's k and −k are written, and read: (modes, 4).
+def _mode_places(layout: Layout, spare: int) -> Integers:
+    """For each stored pair of numbers, its two offsets in the scratch line for writing, then for reading.
 
     Padding is written to the `spare` vector, and read from the next one, which stays zero.
     """
+    size, pairs = layout.plane_shape[-1], layout.plane_spectrum_shape[-1] * layout.itemsize // 16
     place, k = np.argsort(frequencies(size)), np.arange(size // 2 + 1)
-    places = np.full((modes, 4), (spare, spare, spare + 1, spare + 1))
-    places[k] = np.stack([place[k], place[-k]] * 2, axis=1)
-    return np.asarray(VECTOR_BYTES * places)
+    used = np.stack([place[k], place[-k]], axis=1).ravel() if layout.grid.periodic else place
+    padded = [
+        np.append(used, np.full(2 * pairs - used.size, at)).reshape(pairs, 2) for at in (spare, spare + 1)
+    ]
+    return np.asarray(VECTOR_BYTES * np.hstack(padded))
 
 
 class VectorPlanes:
@@ -179,15 +194,17 @@ class VectorPlanes:
         *leading, nz = layout.plane_shape
         ny, modes = sum(leading), layout.plane_spectrum_shape[-1]
         stride, longest = modes * layout.itemsize if ny else work.strides[0], max(ny, nz)
-        self._work, self._blocks = work, blocks
+        self._work, self._blocks, periodic = work, blocks, layout.grid.periodic
+        self._orders = [] if periodic else [nodes(size, periodic) for size in layout.plane_shape]
         self._sheets = np.array([(work[block.start].ctypes.data, ny or len(block)) for block in blocks])
         self._copy = aligned_zeros((len(blocks[0]), work.shape[1]), layout.dtype)
         self._space = _Workspace(
+            periodic=periodic,
             stride=stride,
-            y_plan=plan(ny or 1),
+            y_plan=plan(ny or nz, periodic),
             y_offsets=stride * np.arange(ny),
-            z_plan=plan(nz),
-            places=_mode_places(nz, modes, spare=longest),
+            z_plan=plan(nz, periodic),
+            places=_mode_places(layout, spare=longest),
             offsets=VECTOR_BYTES * np.arange(longest),
             scratch=aligned_zeros((longest + 2, LANES)),
             field=np.empty((ny or len(blocks[0]), nz)),
@@ -199,6 +216,8 @@ class VectorPlanes:
 
     def write(self, block: int, field: Floats) -> None:
         rows = self._sheets[block, 1]
+        for axis, order in enumerate(self._orders, start=-len(self._orders)):
+            field = field.take(order, axis)
         self._space.field[:rows] = field.reshape(rows, -1)
         self._transform(_WRITE, self._sheets[block : block + 1])
 
@@ -206,7 +225,10 @@ class VectorPlanes:
         planes, rows = self._blocks[block], self._sheets[block, 1]
         self._copy[: len(planes)] = self._work[planes.start : planes.stop]
         self._transform(_READ, np.array([(self._copy.ctypes.data, rows)]))
-        return self._space.field[:rows]
+        field = self._space.field[:rows]
+        for axis, order in enumerate(self._orders, start=-len(self._orders)):
+            field = field.take(np.argsort(order), axis)
+        return field
 
     def _transform(self, task: int, sheet: Integers) -> None:
         _pass_over_sheets(task, sheet, (0.0, 0.0, 0.0, 0.0), np.empty((1, 5)), *self._space)

@@ -7,7 +7,7 @@ import numpy as np
 from pfcflow.arrays import Floats
 from pfcflow.solver import vectors as v
 from pfcflow.solver.compiling import kernel, part
-from pfcflow.solver.factors import Integers
+from pfcflow.solver.factors import Integers, nodes
 from pfcflow.solver.layout import Layout
 from pfcflow.solver.transforms import FORWARD, INVERSE, plan, transform
 from pfcflow.solver.updates import F_HAT, NOTHING, Combination
@@ -120,7 +120,9 @@ def scratch_tiles(layout: Layout) -> Floats:
 
 class VectorTiles:
     def __init__(self, layout: Layout, lines: Integers) -> None:
-        self._space = plan(layout.nx), lines, VECTOR_BYTES * np.arange(layout.nx), scratch_tiles(layout)
+        nx, periodic = layout.nx, layout.grid.periodic
+        in_order = lines[nodes(nx, periodic)]
+        self._space = plan(nx, periodic), in_order, VECTOR_BYTES * np.arange(nx), scratch_tiles(layout)
 
     def combine(self, tiles: range, combination: Combination, reads: bool, writes: bool) -> None:
         _pass_over_tiles(tiles.start, tiles.stop, reads, writes, *(*self._space, *combination))

@@ -2,6 +2,9 @@
 
 The forward transform decimates in frequency and the inverse undoes it stage by stage, so neither reorders
 its data: a spectrum lies in the order of `factors.frequencies`.
+
+Between walls each lane is a real line, in the order of `factors.nodes`. With V their Fourier transform and
+ω = exp(−iπ/2N), the type-II cosine transform is ω^k·V[k] + ω^(−k)·V[−k], which takes one more stage.
 """
 
 from functools import cache
@@ -12,9 +15,9 @@ from llvmlite import ir
 from numba import types
 
 from pfcflow.arrays import Floats
-from pfcflow.solver.butterflies import STAGE, forward_stage, inverse_stage, unit_root
+from pfcflow.solver.butterflies import MIXING, STAGE, forward_stage, inverse_stage, stored, unit_root
 from pfcflow.solver.compiling import addressable, part
-from pfcflow.solver.factors import Integers, radices
+from pfcflow.solver.factors import Integers, frequencies, radices
 from pfcflow.solver.vectors import operation
 
 FORWARD, INVERSE = 0, 1
@@ -45,7 +48,7 @@ def _call(builder: Any, function: Any, *arguments: Any) -> None:
 
 
 @cache
-def plan(size: int) -> Integers:
+def plan(size: int, periodic: bool) -> Integers:
     """For each direction and stage, its function and that function's first arguments: (2, stages, 5)."""
     stages, length = [], size
     for radix in radices(size):
@@ -53,13 +56,31 @@ def plan(size: int) -> Integers:
         length //= radix
     forward = [(_forward.address, *stage) for stage in stages]
     inverse = [(_inverse.address, *stage) for stage in reversed(stages)]
-    return np.array(forward + inverse, dtype=np.int64).reshape(2, len(stages), 5)
+    if not periodic:
+        there, back = _mixings(size)
+        forward.append((_forward.address, MIXING, len(there), there.ctypes.data, size))
+        inverse.insert(0, (_inverse.address, MIXING, len(back), back.ctypes.data, size))
+    return np.array([forward, inverse], dtype=np.int64)
 
 
 @cache  # which also keeps alive what plans point to
 def _twiddles(length: int, radix: int) -> Floats:
-    cos, sin = unit_root(-np.outer(np.arange(length // radix), np.arange(1, radix)), length)
-    return np.stack([cos, -sin, sin], axis=-1)
+    return stored(unit_root(-np.outer(np.arange(length // radix), np.arange(1, radix)), length))
+
+
+@cache
+def _mixings(size: int) -> Integers:
+    """For each direction and k ≤ N/2: the places of k and −k, then the bits of the matrix that mixes them."""
+    k = np.arange(size // 2 + 1)
+    pairs = np.stack([k, -k % size], axis=1)
+    own = unit_root(-pairs, 4 * size)
+    other = own.conj()
+    # Each row's factors for its own mode and for its partner. The inverse has no mode N to pair with 0.
+    rows = np.array([[own, other], [other, -1j * other * (pairs > 0)]]).transpose(0, 2, 3, 1)
+    matrices = np.stack([rows[:, :, 0], rows[:, :, 1, ::-1]], axis=2)
+    places = np.broadcast_to(np.argsort(frequencies(size))[pairs], (2, len(k), 2))
+    entries = [places, stored(matrices).reshape(2, len(k), -1).copy().view(np.int64)]
+    return np.ascontiguousarray(np.concatenate(entries, axis=2))
 
 
 @part

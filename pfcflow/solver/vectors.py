@@ -207,6 +207,12 @@ def transposed(builder: Any, *rows: Lanes) -> list[Lanes]:
     return list(rows)
 
 
+@operation(types.UniTuple(_vector, 2)(_vector, _vector))
+def parts_gathered(builder: Any, a: Lanes, b: Lanes) -> list[Lanes]:
+    """Re a + i·Re b, and Im a + i·Im b. It is its own inverse."""
+    return [a.shuffle([pair + at + part for pair in (0, 2, 4, 6) for at in (0, LANES)], b) for part in (0, 1)]
+
+
 @part
 def address(array: NDArray[Any]) -> Any:
     return np.int64(array.ctypes.data)

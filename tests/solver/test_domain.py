@@ -25,9 +25,10 @@ from tests.solver.plain import (
 )
 from tests.support import CASE_A
 
-# Whether pass 1 and pass 2 use the vector transforms on a periodic grid.
+# Whether pass 1 and pass 2 use the vector transforms.
 SHAPES = {
     (12, 20, 15): (True, True),
+    (4, 6, 126): (True, True),
     (35, 22): (True, True),
     (20, 1024): (True, True),
     (17, 7, 6): (True, False),
@@ -46,7 +47,7 @@ SHAPES = {
 def test_every_scheme_equals_its_plain_form(shape, boundary):
     grid, start = box(shape, boundary), noise(shape)
     layout, plain = Layout(grid), (eigenvalues(grid), *transforms(grid))
-    assert (layout.vector_planes, layout.vector_tiles) == (SHAPES[shape] if grid.periodic else (False, False))
+    assert (layout.vector_planes, layout.vector_tiles) == SHAPES[shape]
     for scheme in SCHEMES:
         for controlled in (False, True):
             with Domain(grid) as domain:
@@ -70,7 +71,7 @@ def test_every_scheme_equals_its_plain_form(shape, boundary):
 
 
 @pytest.mark.parametrize(
-    "grid", [box((50, 66, 60)), box((450, 440)), box((51, 68, 58), "neumann")], ids=["3-D", "2-D", "walls"]
+    "grid", [box((50, 66, 60)), box((450, 440)), box((51, 68, 58), "neumann")], ids=["3-D", "2-D", "FFTW"]
 )
 def test_threads_give_the_same_bits_as_one(grid):
     results = []

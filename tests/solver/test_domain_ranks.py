@@ -15,12 +15,20 @@ def test_on_ranks(checks):
 
 
 def slabs(team):
-    """Uneven slabs equal a plain step on mpi4py-fft's PFFT, with both kinds of transpose."""
+    """Uneven slabs equal a plain step on mpi4py-fft's PFFT, with both transposes, or SciPy between walls."""
     from mpi4py import MPI
     from mpi4py_fft import PFFT
+    from scipy import fft
 
     from pfcflow.solver.domain import Domain
     from tests.solver.plain import KAPPA, TAU, box, eigenvalues, loaded, noise, plain_energy, plain_stages
+
+    walled, u = box((7, 90, 75), "neumann"), noise((7, 90, 75))
+    with Domain(walled, team) as domain:
+        stepper = loaded(domain, u)
+        stepper.step(TAU, KAPPA)
+        expected = plain_stages(u, eigenvalues(walled), fft.dctn, fft.idctn)[-1][domain.planes]
+        np.testing.assert_allclose(stepper.field()(domain.planes), expected, rtol=0, atol=1e-14)
 
     for shape, by_rows in {(7, 9, 15): False, (11, 13): False, (7, 90, 75): True, (17, 95, 69): True}.items():
         grid, u = box(shape), noise(shape)

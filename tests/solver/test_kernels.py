@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 import pytest
+from numpy.linalg import norm
 from scipy import fft
 
 from pfcflow.physics.grid import Grid
@@ -35,20 +36,24 @@ def test_sizes_split_into_radices_unless_they_have_a_large_prime_factor():
     assert {radix for size in SMOOTH_SIZES for radix in radices(size)[:-1]} == set(RADICES)
 
 
-def test_transforms_of_every_smooth_size_are_right_to_rounding():
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_transforms_of_every_smooth_size_are_right_to_rounding(boundary):
     for size in SMOOTH_SIZES:
-        layout = Layout(Grid(shape=[size], length=1.0))
-        given = np.random.default_rng(size).normal(size=(size, 8)).view(complex)
-        work, spectra, table = given.copy(), np.zeros((1, 1, size, 8)), np.zeros((1, 1, layout.table_rows, 4))
+        layout = Layout(Grid(shape=[size], length=1.0, boundary=boundary))
+        given = np.random.default_rng(size).normal(size=(size, 8)).view(layout.dtype)
+        work, spectra = given.copy(), np.zeros((1, 1, size, 8))
+        table = np.zeros((1, 1, layout.table_rows, layout.width))
         operands = spectra, table, table, layout.table_offsets(), np.zeros((2, 1))
         tiles = VectorTiles(layout, work.ctypes.data + work.strides[0] * np.arange(size))
 
         tiles.combine(range(1), Combination(program(Update(0, F_HAT)), *operands), True, False)
-        exact = fft.fft(given.astype(np.clongdouble), axis=0)[frequencies(size)]
-        assert np.linalg.norm(spectra[0, 0].view(complex) - exact) < 8e-16 * np.linalg.norm(exact), size
+        transform = fft.fft if layout.grid.periodic else fft.dct
+        exact = transform(given * np.ones(1, np.longdouble), axis=0)[frequencies(size)]
+        assert norm(spectra[0, 0].view(layout.dtype) - exact) < 8e-16 * norm(exact), size
 
         tiles.combine(range(1), Combination(program(Update(NOTHING, 0)), *operands), False, True)
-        assert np.linalg.norm(work / size - given) < 1e-15 * np.linalg.norm(given), size
+        gain = size if layout.grid.periodic else 2 * size
+        assert norm(work / gain - given) < 1e-15 * norm(given), size
 
 
 def _cubic_and_sums(u):
