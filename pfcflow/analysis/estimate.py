@@ -101,7 +101,7 @@ def _largest_eigenvalue(slope: Floats, stiffness: Floats, grid: Grid) -> float:
             maxiter=_MOST_ITERATIONS,
             largest=False,
         )
-    if (residual := np.linalg.norm(apply(vectors.real) - least * vectors)) > 3 * _TOLERANCE:
+    if (residual := np.linalg.norm(apply(np.asarray(vectors, float)) - least * vectors)) > 3 * _TOLERANCE:
         _log.warning("kappa_estimate has not converged, and may be too low by %.1g", scale * residual / 2)
     return float(slope.max() - softest - scale * least)
 

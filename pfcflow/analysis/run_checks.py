@@ -16,7 +16,7 @@ from pfcflow.theory.certificate import OutsideTheorem, certificate_from
 from pfcflow.theory.stencil import laplacian_norm
 
 # These keep the checks to seconds, however large the store.
-_MOST_ESTIMATE_POINTS = 2**22
+_MOST_ESTIMATE_POINTS = 128**3
 _MOST_SNAPSHOT_POINTS, _MOST_SNAPSHOTS = 2**25, 50
 
 _KEYS = (
@@ -96,7 +96,7 @@ def _estimate(run: xr.Dataset, config: Config) -> Checks:
     if run.sizes.get("time", 0) == 0 or (step := int(run["snapshot_step"][-1])) == 0:
         raise _DoesNotApply("the run has no snapshot after its initial field")
     if config.grid.points > _MOST_ESTIMATE_POINTS:
-        raise _DoesNotApply("it takes minutes on so large a grid; call pfcflow.kappa_estimate for it")
+        raise _DoesNotApply("it is slow on so large a grid; call pfcflow.kappa_estimate for it")
     try:
         return {"kappa_estimate": kappa_estimate(run), "kappa_estimate_step": step}
     except InputError as error:

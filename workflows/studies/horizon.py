@@ -34,7 +34,6 @@ def draw(ax: Axes, measured: xr.DataArray, tau: float) -> None:
         xscale="log", xlabel="horizon, in steps", ylabel="stabiliser κ", title=f"ε = {EPSILON}, τ = {tau:g}"
     )
     ax.set_ylim(0, 0.75)
-    ax.legend(loc="lower right")
     decades = [horizon for horizon in measured["horizon"].values if np.log10(horizon).is_integer()]
     found = ", ".join(f"{float(measured.sel(horizon=horizon)):g} for {horizon}" for horizon in decades)
     print(f"τ = {tau:g}: kappa_stable is {found} steps")
@@ -51,9 +50,10 @@ def main(quick: bool) -> None:
     )
     horizons = np.unique(np.geomspace(10, steps, 121).round().astype(int)).tolist()
     measured = kappa_stable_within(runs.sel(epsilon=EPSILON), horizons)
-    figure, axes = panels(2)
+    figure, axes = panels(2, extra_height=0.4)
     for ax, tau in zip(axes, TAUS, strict=True):
         draw(ax, measured.sel(tau=tau), tau)
+    figure.legend(handles=list(axes[0].lines), loc="outside lower center", ncols=3)
     save(figure, "horizon")
 
 

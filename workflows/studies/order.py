@@ -23,7 +23,7 @@ def last_slope(steps: list[float], errors: list[float]) -> float:
 
 
 def in_time(ax: Axes, quick: bool) -> None:
-    taus = [2.0**-power for power in ((7, 8) if quick else range(2, 11))]
+    taus = [2.0**-power for power in ((7, 8) if quick else range(2, 10))]
     tables = problem(16, "fd2")
     reference = solve(tables, EPSILON, scheme="etdrk4", tau=taus[-1] / 4, kappa=0, t_end=1)["u"][-1]
     for scheme, (colour, marker) in SCHEMES.items():
