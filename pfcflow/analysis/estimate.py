@@ -24,7 +24,7 @@ from pfcflow.solver.memory import PROCESS_BYTES
 from pfcflow.store.reading import stored_config
 
 # The eigensolver's vectors and their images, the symbols, and a transform's buffers.
-_BYTES_PER_POINT = 24 * 8
+_BYTES_PER_POINT = 26 * 8
 # Of the eigenvector's residual, relative to the range of p′.
 _TOLERANCE = 3e-4
 _MOST_ITERATIONS = 500
