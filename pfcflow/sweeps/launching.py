@@ -9,8 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from pfcflow.store.sweep_store import Outcome
 from pfcflow.sweeps.member import Interrupted, Member
 
 # The files through which a worker and its ranks talk. The reply is an Outcome or a PfcflowError.
+# The ranks stop with a checkpoint once the request is gone.
 REQUEST, REPLY, OUTPUT = "request.pickle", "reply.pickle", "output.txt"
 
 _POLL_SECONDS = 0.1
@@ -73,7 +74,7 @@ def launch_member(
         mailbox = Path(name).absolute()
         (mailbox / REQUEST).write_bytes(pickle.dumps((member, ranks)))
         program = [sys.executable, "-m", "pfcflow.sweeps.ranks", str(mailbox)]
-        code = _run([*command, *program], mailbox / OUTPUT, stop)
+        code = _run([*command, *program], mailbox, stop)
         # Listing the folder also makes NFS look again for a file that another node wrote.
         if mailbox / REPLY in mailbox.iterdir():
             reply: Outcome | PfcflowError = pickle.loads((mailbox / REPLY).read_bytes())
@@ -90,14 +91,12 @@ def launch_member(
         raise Interrupted("its ranks were ended")
 
 
-def _run(command: list[str], output: Path, stop: Callable[[], bool]) -> int:
-    """The ranks watch their standard input, which closes when this process ends, however it ends."""
-    with output.open("wb") as log:
+def _run(command: list[str], mailbox: Path, stop: Callable[[], bool]) -> int:
+    with _withdrawing(mailbox / REQUEST), (mailbox / OUTPUT).open("wb") as log:
         try:
             child = subprocess.Popen(
                 command,
-                bufsize=0,
-                stdin=subprocess.PIPE,
+                stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 env=_DEFAULTS | without_launch(os.environ),
@@ -105,18 +104,23 @@ def _run(command: list[str], output: Path, stop: Callable[[], bool]) -> int:
             )
         except OSError as error:
             raise PfcflowError(f"cannot start the launcher {describe(error)}") from None
-    assert child.stdin is not None
-    try:
-        with suppress(BrokenPipeError):
-            child.stdin.write(b"\n")
         while not stop() and not _ends_within(child, _POLL_SECONDS):
             pass
-    finally:
-        child.stdin.close()
-        for number in (signal.SIGTERM, signal.SIGKILL):
-            if not _ends_within(child, _CHECKPOINT_SECONDS):
-                os.killpg(child.pid, number)
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        if not _ends_within(child, _CHECKPOINT_SECONDS):
+            os.killpg(child.pid, number)
     return child.wait()
+
+
+@contextmanager
+def _withdrawing(request: Path) -> Iterator[None]:
+    """Delete `request` when the block ends, even by SIGKILL: a shell waits for a pipe from here to close.
+
+    The ranks cannot watch that pipe themselves, since Open MPI 5 does not pass its end on.
+    """
+    watch = ["/bin/sh", "-c", 'read -r _; rm -f -- "$1"', "pfcflow-watch", str(request)]
+    with subprocess.Popen(watch, stdin=subprocess.PIPE, start_new_session=True):
+        yield
 
 
 def _ends_within(child: subprocess.Popen[bytes], seconds: float) -> bool:

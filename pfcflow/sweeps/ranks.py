@@ -1,8 +1,6 @@
 """What every rank of a launched member runs: `python -m pfcflow.sweeps.ranks MAILBOX`."""
 
-import os
 import pickle
-import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -13,13 +11,15 @@ from pfcflow.errors import PfcflowError, describe
 from pfcflow.files import write_atomically
 from pfcflow.parallel.joining import join_team
 from pfcflow.runs.stopping import StopRequest
-from pfcflow.sweeps.launching import REPLY, REQUEST
-from pfcflow.sweeps.member import Interrupted, run_member
+from pfcflow.sweeps.launching import OUTPUT, REPLY, REQUEST
+from pfcflow.sweeps.member import Interrupted, Member, run_member
+
+_WATCH_SECONDS = 0.5
 
 
 def main(mailbox: Path) -> None:
     with _reporting(mailbox):
-        member, ranks = pickle.loads((mailbox / REQUEST).read_bytes())
+        member, ranks = _read_request(mailbox)
         team = join_team()
         if team.size != ranks:
             raise PfcflowError(
@@ -27,9 +27,10 @@ def main(mailbox: Path) -> None:
                 "name the launcher of the MPI library that mpi4py loads"
             )
     with StopRequest() as stop, team.aborting(), _reporting(mailbox):
+        withdrawn = threading.Event()
         if team.rank == 0:
-            threading.Thread(target=_stop_with_worker, daemon=True).start()
-        outcome = run_member(member, team, stop.due)
+            threading.Thread(target=_watch, args=(mailbox / REQUEST, withdrawn), daemon=True).start()
+        outcome = run_member(member, team, lambda: stop.due() or withdrawn.is_set())
         team.from_root(lambda: write_atomically(mailbox / REPLY, pickle.dumps(outcome)))
 
 
@@ -43,12 +44,22 @@ def _reporting(mailbox: Path) -> Iterator[None]:
         raise
 
 
-def _stop_with_worker() -> None:
-    # The worker sends a byte first, so that a launcher that forwards no input is not taken for its end.
-    if os.read(0, 1):
-        while os.read(0, 1):
-            pass
-        os.kill(os.getpid(), signal.SIGTERM)
+def _read_request(mailbox: Path) -> tuple[Member, int]:
+    try:
+        request: tuple[Member, int] = pickle.loads((mailbox / REQUEST).read_bytes())
+    except FileNotFoundError:
+        if (mailbox / OUTPUT).exists():
+            raise Interrupted("it was stopped before it began") from None
+        raise
+    return request
+
+
+def _watch(request: Path, withdrawn: threading.Event) -> None:
+    while not withdrawn.wait(_WATCH_SECONDS):
+        try:
+            request.open("rb").close()  # opening, unlike asking, makes NFS check with its server
+        except OSError:
+            withdrawn.set()
 
 
 if __name__ == "__main__":

@@ -126,3 +126,9 @@ def test_a_sweep_with_two_ranks_for_each_run_gives_the_same_table(tmp_path):
     xr.testing.assert_equal(two.first_rise_step, one.first_rise_step)
     xr.testing.assert_allclose(smallest_stable_kappa(two), smallest_stable_kappa(one), rtol=1e-12)
     assert smallest_stable_kappa(two).kappa_stable.item() == 0.45
+
+
+@pytest.mark.mpi
+def test_ranks_that_are_stopped_while_they_start_are_no_failure(endless):
+    with pytest.raises(Interrupted):
+        launch_member(endless, 2, None, stop=lambda: True)
