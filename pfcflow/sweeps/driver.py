@@ -29,7 +29,7 @@ from pfcflow.sweeps.tasks import TaskWindow
 from pfcflow.sweeps.venue import Venue
 
 # Results that arrive faster than this are written together, since each write replaces whole chunks.
-_WRITE_SECONDS = 1.0
+_WRITE_SECONDS = 2.0
 
 _log = logging.getLogger(__name__)
 

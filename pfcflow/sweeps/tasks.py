@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 from distributed import Client, Future, KilledWorker, Reschedule, Status, get_worker
 
+from pfcflow.config import Config
 from pfcflow.errors import PfcflowError, describe
 from pfcflow.store.format import MemberStatus
 from pfcflow.store.sweep_store import Outcome
@@ -16,6 +17,8 @@ from pfcflow.sweeps.member import Interrupted, Member, run_member
 # An adaptive cluster grows with the tasks that it can see, so the window is wide even with few workers.
 _LEAST_WINDOW, _TASKS_PER_THREAD = 256, 4
 _POLL_SECONDS = 0.05
+# A task costs Dask a tenth of a 32³ run, so short members share one: about half a second of point-steps.
+_TASK_WORK, _STEP_OVERHEAD_POINTS = 6 * 10**7, 5000
 
 Runner = Callable[[Member], Outcome]
 _Label = TypeVar("_Label")
@@ -48,12 +51,24 @@ def _attempt(member: Member, runner: Runner) -> Outcome:
         return Outcome(MemberStatus.ERROR, error=describe(error))
 
 
+def _attempt_each(members: list[Member], runner: Runner) -> list[Outcome]:
+    return [_attempt(member, runner) for member in members]
+
+
+def _members_per_task(config: Config, members: int, threads: int) -> int:
+    """As many as are soon done, while each thread still gets several tasks."""
+    if config.time.adaptive or threads == 0:
+        return 1
+    work = (config.grid.points + _STEP_OVERHEAD_POINTS) * config.time.planned_steps
+    return max(1, min(_TASK_WORK // work, members // (_TASKS_PER_THREAD * threads)))
+
+
 class TaskWindow(Generic[_Label]):
     """Runs labelled members. Leaving it cancels those still in flight."""
 
     def __init__(self, client: Client, runner: Runner) -> None:
         self._client, self._runner = client, runner
-        self._flying: dict[Future[Outcome], tuple[_Label, Member]] = {}
+        self._flying: dict[Future[list[Outcome]], list[tuple[_Label, Member]]] = {}
 
     def __enter__(self) -> "TaskWindow[_Label]":
         return self
@@ -76,40 +91,45 @@ class TaskWindow(Generic[_Label]):
     ) -> Iterator[list[tuple[_Label, Member, Outcome]]]:
         width, more = _LEAST_WINDOW, True
         while more or self._flying:
-            if more and len(self._flying) <= width // 2:
-                width = max(_LEAST_WINDOW, _TASKS_PER_THREAD * sum(self._client.nthreads().values()))
-                more = self._submit(list(islice(work, max(1, width - len(self._flying)))))
+            if more and (flying := sum(map(len, self._flying.values()))) <= width // 2:
+                threads = sum(self._client.nthreads().values())
+                width = max(_LEAST_WINDOW, _TASKS_PER_THREAD * threads)
+                more = self._submit(list(islice(work, max(1, width - flying))), threads)
             time.sleep(_POLL_SECONDS)
             ended = []
             for future in [future for future in self._flying if future.done()]:
-                label, member = self._flying.pop(future)
-                if (outcome := self._outcome(future)) is not None:
-                    ended.append((label, member, outcome))
+                task = self._flying.pop(future)
+                if (outcomes := self._outcomes(future, len(task))) is not None:
+                    ended += [(*entry, outcome) for entry, outcome in zip(task, outcomes, strict=True)]
                 elif suspects is None:
                     reason = "its worker died each time that it was tried; it may have run out of memory"
-                    ended.append((label, member, Outcome(MemberStatus.ERROR, error=reason)))
+                    ended += [(*entry, Outcome(MemberStatus.ERROR, error=reason)) for entry in task]
                 else:
-                    suspects.append((label, member))
+                    suspects += task
             yield ended
 
-    def _submit(self, batch: list[tuple[_Label, Member]]) -> bool:
+    def _submit(self, batch: list[tuple[_Label, Member]], threads: int) -> bool:
         if batch:
-            members = [member for _, member in batch]
+            size = 1
+            if self._runner is run_in_worker:
+                size = min(_members_per_task(member.config, len(batch), threads) for _, member in batch)
+            tasks = [batch[start : start + size] for start in range(0, len(batch), size)]
+            members = [[member for _, member in task] for task in tasks]
             futures = self._client.map(
-                _attempt, members, key="pfcflow-member", pure=False, runner=self._runner
+                _attempt_each, members, key="pfcflow-member", pure=False, runner=self._runner
             )
-            self._flying |= zip(futures, batch, strict=True)
+            self._flying |= zip(futures, tasks, strict=True)
         return bool(batch)
 
-    def _outcome(self, future: Future[Outcome]) -> Outcome | None:
-        """None if the member's worker died."""
+    def _outcomes(self, future: Future[list[Outcome]], count: int) -> list[Outcome] | None:
+        """None if the task's worker died."""
         try:
             return future.result()
         except KilledWorker:
             return None
         except Exception as error:
             if future.status == "error":
-                return Outcome(MemberStatus.ERROR, error=describe(error))
+                return [Outcome(MemberStatus.ERROR, error=describe(error))] * count
             raise PfcflowError(
                 "the Dask scheduler was lost or cancelled the sweep; type the same command again to continue"
             ) from error

@@ -30,14 +30,14 @@ ENDLESS = ["time.steps=100000000", "sweep.kappa=[0, 2]"]
 
 def test_members_that_raise_or_kill_their_worker_are_recorded_and_retried(tmp_path, client, capsys):
     (tmp_path / "sabotage.py").write_text(SABOTAGE)
-    kappas = "sweep.kappa=[0, 1, 2, 3]"
+    kappas = f"sweep.kappa={list(range(16))}"  # enough for members to share tasks
     preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(tmp_path / "sabotage.py")])}
     done = cli(
         "sweep", write_tiny(tmp_path), "--workers", 2, *sets(kappas), cwd=tmp_path, env=preload, code=1
     )
     store = tmp_path / "tiny.sweep.zarr"
     failed = open_plainly(store)
-    assert failed.status.values.ravel().tolist() == [2, 4, 4, 1]
+    assert failed.status.values.ravel().tolist() == [2, 4, 4] + [1] * 13
     table = pfcflow.smallest_stable_kappa(failed)
     assert (table.kappa_stable.item(), table.complete.item()) == (3, False)
     for text in (done.stderr, command(capsys, "status", store).out):
@@ -46,7 +46,9 @@ def test_members_that_raise_or_kill_their_worker_are_recorded_and_retried(tmp_pa
 
     mended = pfcflow.run_sweep(tiny(tmp_path, kappas), store, client).load()
     assert_same_results(mended, pfcflow.run_sweep(tiny(tmp_path, kappas), tmp_path / "fresh.zarr", client))
-    assert (mended.wall_time == failed.wall_time).values.ravel().tolist() == [True, False, False, True]
+    assert (mended.wall_time == failed.wall_time).values.ravel().tolist() == [True, False, False] + [
+        True
+    ] * 13
 
 
 def test_a_running_sweep_is_private_exclusive_and_stops_on_ctrl_c(tmp_path, capsys):
