@@ -32,15 +32,15 @@ _MOST_ITERATIONS = 500
 _log = logging.getLogger(__name__)
 
 
-def kappa_estimate(run: xr.Dataset) -> float:
+def kappa_estimate(ds: xr.Dataset) -> float:
     """½·λmax(p′(u) − S) at a run's last field, floored at 0; on zero-mean fields if the model conserves mass.
 
     It estimates the smallest stable κ at large τ once the field has relaxed, and is no bound.
-    Pass `run.isel(time=i)` for another snapshot.
+    Pass `ds.isel(time=i)` for another snapshot.
     """
-    if not isinstance(run, xr.Dataset) or run.attrs.get("kind") != "run" or "u" not in run:
+    if not isinstance(ds, xr.Dataset) or ds.attrs.get("kind") != "run" or "u" not in ds:
         raise InputError("kappa_estimate needs a run with its field `u`, as `simulate` returns it")
-    config, field = stored_config(run), run["u"]
+    config, field = stored_config(ds), ds["u"]
     if "time" in field.dims:
         if field.sizes["time"] == 0:
             raise InputError("kappa_estimate needs a field, and this run has no snapshot yet")

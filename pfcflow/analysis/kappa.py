@@ -19,15 +19,15 @@ _MEANINGS = {
 }
 
 
-def smallest_stable_kappa(sweep: xr.Dataset) -> xr.Dataset:
+def smallest_stable_kappa(ds: xr.Dataset) -> xr.Dataset:
     """The smallest stable κ for each value of every swept key but `kappa` and `seed`.
 
-    `sweep` is a sweep or any selection of one. A κ is stable only if it is for every seed. One that
+    `ds` is a sweep or any selection of one. A κ is stable only if it is for every seed. One that
     pending or failed runs leave undecided is passed over, and makes `complete` false. NaN means that no
     κ tried qualifies. The result has `kappa_min`, `kappa_stable`, `kappa_lemma`, `monotone` and
     `complete`, and `kappa_refined` if the sweep was refined.
     """
-    runs = along_kappa(sweep)
+    runs = along_kappa(ds)
     status, kappa = status_over_seeds(runs), runs["kappa"]
     stable, unstable = status == MemberStatus.STABLE, is_unstable(status)
     last_unstable = kappa.where(unstable, -np.inf).max("kappa")
@@ -41,8 +41,8 @@ def smallest_stable_kappa(sweep: xr.Dataset) -> xr.Dataset:
         "complete": (stable | unstable).all("kappa"),
     }
     axes = [axis for axis in status.dims if axis != "kappa"]
-    if f"{TRIAL}status" in sweep:
-        refined = [line.bracket()[1] for line in kappa_lines(sweep)]
+    if f"{TRIAL}status" in ds:
+        refined = [line.bracket()[1] for line in kappa_lines(ds)]
         like = kappa_stable.transpose(*axes)
         columns["kappa_refined"] = like.copy(data=np.reshape(refined, like.shape))
     table = xr.Dataset({name: column.transpose(*axes) for name, column in columns.items()})
