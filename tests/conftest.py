@@ -48,7 +48,7 @@ def pytest_runtest_makereport(item):
 
 @pytest.fixture(autouse=True)
 def _default_logging():
-    """The command line takes over pfcflow's logger, which would hide later messages from `caplog`."""
+    """The command line takes over pfcflow's logger, which hides later messages from `caplog`."""
     yield
     log = logging.getLogger("pfcflow")
     log.handlers, log.propagate = [], True
@@ -60,10 +60,11 @@ def client():
     """A real Dask scheduler and worker, in this process so that they start at once."""
     from distributed import Client
 
+    one_worker = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "memory_limit": 0}
+    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with Client(
-        processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, set_as_default=False,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, host="127.0.0.1", protocol="tcp", memory_limit=0,
-    ) as running:  # fmt: skip
+        protocol="tcp", dashboard_address=None, set_as_default=False, **one_worker, **loopback
+    ) as running:
         yield running
 
 

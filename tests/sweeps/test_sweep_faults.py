@@ -80,7 +80,8 @@ def test_a_running_sweep_is_private_exclusive_and_stops_on_ctrl_c(tmp_path, caps
 
 def test_a_script_without_a_main_guard_runs_once(tmp_path):
     write_tiny(tmp_path)
-    script = "import pfcflow\nprint('begun')\nprint(pfcflow.run_sweep('tiny.toml', 's.zarr').status.values.ravel())"
+    script = "import pfcflow\nprint('begun')\n"
+    script += "print(pfcflow.run_sweep('tiny.toml', 's.zarr').status.values.ravel())"
     (tmp_path / "script.py").write_text(script)
     done = python("script.py", cwd=tmp_path)
     assert (done.stdout, done.stderr) == ("begun\n[2 1 1]\n", "")

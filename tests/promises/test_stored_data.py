@@ -1,0 +1,92 @@
+"""Stores of every released format keep opening and continuing.
+
+The stores in format_1/ stand for users' data, so they are never made again or edited.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pfcflow
+from pfcflow.sweeps import member
+from tests.support import command, contents, open_plainly
+from tests.sweeps.tiny import assert_same_results
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return Path(shutil.copytree(FORMAT_1, tmp_path / "stored"))
+
+
+def settings(store, *overrides):
+    return pfcflow.load_config(json.loads(open_plainly(store).attrs["config"]), overrides)
+
+
+@pytest.mark.parametrize("name", ["finished.run.zarr", "stopped.run.zarr", "stopped.sweep.zarr"])
+def test_every_command_reads_it_and_changes_nothing(stored, tmp_path, capsys, name):
+    before = contents(stored)
+    xr.testing.assert_identical(pfcflow.open_store(stored / name).load(), open_plainly(stored / name))
+    command(capsys, "status", stored / name)
+    json.loads(command(capsys, "analyze", stored / name, "--json").out)
+    command(capsys, "export", stored / name, "--out", tmp_path / "table.csv")
+    assert contents(stored) == before
+
+
+def test_a_finished_run_is_whole_and_takes_a_longer_horizon(stored):
+    store = stored / "finished.run.zarr"
+    xr.testing.assert_allclose(open_plainly(store), pfcflow.simulate(settings(store)), rtol=1e-12, atol=1e-12)
+    longer = settings(store, "time.steps=12")
+    xr.testing.assert_allclose(
+        pfcflow.simulate(longer, store), pfcflow.simulate(longer), rtol=1e-12, atol=1e-12
+    )
+
+
+def test_a_stopped_run_continues_from_its_checkpoint(stored, caplog):
+    store = stored / "stopped.run.zarr"
+    stopped = open_plainly(store)
+    assert (stopped.attrs["status"], stopped.sizes["step"]) == ("stopped", 8)
+    with caplog.at_level("INFO", "pfcflow"):
+        continued = pfcflow.simulate(settings(store), store)
+    assert "from step 7" in caplog.text
+    assert continued.kappa[7] > 0, "the checkpoint holds the controller's state"
+    xr.testing.assert_allclose(continued, pfcflow.simulate(settings(store)), rtol=1e-12, atol=1e-12)
+
+
+def test_a_stopped_sweep_continues_and_grows(stored, tmp_path, client, monkeypatch):
+    store = stored / "stopped.sweep.zarr"
+    before = open_plainly(store)
+    assert before.status.values.ravel().tolist() == [2, 1, 1, 0]
+    with monkeypatch.context() as patched:
+        patched.setattr(member, "_start", None)  # so the pending member must go on from its checkpoint
+        assert pfcflow.run_sweep(settings(store), store, client).status.values.ravel().tolist() == [
+            2,
+            1,
+            1,
+            1,
+        ]
+    more = settings(store, "sweep.tau=[1, 10]")
+    grown, fresh = (pfcflow.run_sweep(more, out, client) for out in (store, tmp_path / "fresh"))
+    assert_same_results(grown, fresh)
+    np.testing.assert_array_equal(
+        grown.wall_time.sel(tau=10).values.ravel()[:3], before.wall_time.values.ravel()[:3]
+    )
+
+
+def test_a_later_format_is_refused_by_name(stored, tmp_path, capsys):
+    store = stored / "finished.run.zarr"
+    longer = settings(store, "time.steps=12")
+    document = json.loads((store / "zarr.json").read_text())
+    document["attributes"]["pfcflow_format"] = 2
+    (store / "zarr.json").write_text(json.dumps(document))
+    before = contents(store)
+    assert "pfcflow_format 2" in command(capsys, "analyze", store, code=2).err
+    for overwrite in (False, True):
+        with pytest.raises(pfcflow.InputError, match="pfcflow_format 2"):
+            pfcflow.simulate(longer, store, overwrite=overwrite)
+    assert contents(store) == before
