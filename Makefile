@@ -1,0 +1,35 @@
+# Each target sets up what it needs in $(VENV), at the versions of constraints.txt.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+FIGURE := smallest_kappa.sweep.png
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.base
+	$(BIN)/pfcflow sweep workflows/smallest_kappa.toml
+	@if [ ! -t 1 ]; then :; \
+	elif [ "$$(uname)" = Darwin ]; then open $(FIGURE); \
+	elif [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then xdg-open $(FIGURE) >/dev/null 2>&1 & fi
+
+test: $(VENV)/.dev
+	@sh tests/install_mpi.sh "$(BIN)" $(INSTALL)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(TESTS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/.base: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfcflow needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --upgrade pip
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(INSTALL) --group dev
+	@touch $@
