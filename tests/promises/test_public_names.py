@@ -36,7 +36,8 @@ FUNCTIONS = {
 COMMANDS = {
     "init": "kind --out",
     "run": "config --out --set --overwrite --dry-run --quiet --threads --walltime",
-    "sweep": "config --out --set --overwrite --dry-run --quiet --workers --cluster --scheduler --ranks-per-run",
+    "sweep": "config --out --set --overwrite --dry-run --quiet"
+    " --workers --cluster --scheduler --ranks-per-run",
     "analyze": "store --json",
     "status": "store",
     "certify": "config --set --json",

@@ -32,6 +32,7 @@ def tiny(folder, *overrides):
 
 
 def assert_same_results(sweep, expected):
-    xr.testing.assert_allclose(
-        sweep.drop_vars("wall_time"), expected.drop_vars("wall_time"), rtol=1e-12, atol=1e-12
+    sweep, expected = (
+        ds.drop_vars(["wall_time", "trial_wall_time"], errors="ignore") for ds in (sweep, expected)
     )
+    xr.testing.assert_allclose(sweep, expected, rtol=1e-12, atol=1e-12)
