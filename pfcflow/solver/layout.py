@@ -126,7 +126,7 @@ class Layout:
 
     def eigenvalues(self, tiles: range) -> Floats:
         """λ on some tiles: (len(tiles), table_rows, width)."""
-        return self._row_eigenvalues[:, None] + self._column_eigenvalues[tiles.start : tiles.stop, None]
+        return self.row_eigenvalues[:, None] + self.column_eigenvalues[tiles.start : tiles.stop, None]
 
     def parseval_weights(self, tiles: range) -> Floats:
         """w with mean(u²) = Σ w·|û|² over all stored modes: (len(tiles), table_rows, width)."""
@@ -134,11 +134,13 @@ class Layout:
         return rows[:, None] * self._column_weights[tiles.start : tiles.stop, None]
 
     @cached_property
-    def _row_eigenvalues(self) -> Floats:
+    def row_eigenvalues(self) -> Floats:
+        """The term of λ from x: (table_rows,)."""
         return self.grid.eigenvalues(0)[: self.table_rows]
 
     @cached_property
-    def _column_eigenvalues(self) -> Floats:
+    def column_eigenvalues(self) -> Floats:
+        """The terms of λ from y and z: (tiles, width)."""
         axes = [self.grid.eigenvalues(axis) for axis in range(1, self.grid.ndim)] or [np.zeros(1)]
         return self._tiled(reduce(np.add.outer, [*axes[:-1], axes[-1][: self._last_modes]]))
 
