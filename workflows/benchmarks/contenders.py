@@ -128,14 +128,13 @@ def exponax(shape: Shape) -> Contender:
             return Nonlinear()
 
     stepper = Stepper(len(shape), SPACING * shape[0], shape[0], TAU, num_channels=1, order=2)
-    advance = equinox.filter_jit(
-        lambda stepper, u_hat: stepper.step_fourier(u_hat), donate="all-except-first"
-    )
+    arrays, rest = equinox.partition(stepper, equinox.is_array)
+    advance = jax.jit(lambda held, u_hat: equinox.combine(held, rest).step_fourier(u_hat), donate_argnums=1)
     u_hat = ex.fft(jax.numpy.asarray(start(shape, range(shape[0]))[None]))
 
     def step() -> None:
         nonlocal u_hat
-        u_hat = advance(stepper, u_hat).block_until_ready()
+        u_hat = advance(arrays, u_hat).block_until_ready()
 
     return Contender(step, lambda: np.asarray(ex.ifft(u_hat, num_points=shape[0])[0]))
 
