@@ -114,11 +114,13 @@ def check_visible(left: xr.Dataset, whole: xr.Dataset) -> bool:
     if left.attrs["kind"] == "run":
         assert_close(left, whole.isel(step=slice(left.sizes["step"]), time=slice(left.sizes["time"])))
         return left.attrs["status"] == "running"
-    started = whole.isel(trial=slice(left.sizes.get("trial", 0)))
+    started = whole.isel(trial=slice(left.sizes.get("trial", 0)), missing_dims="ignore")
     for name in left.data_vars:
         done = left["trial_status" if "trial" in left[name].dims else "status"] != 0
         assert_close(left[[name]].where(done), started[[name]].where(done))
-    return not all(name in left and left[name].equals(whole[name]) for name in ("status", "trial_status"))
+    return not all(
+        name in left and left[name].equals(whole[name]) for name in whole if name.endswith("status")
+    )
 
 
 def run_undisturbed(victim: Victim, config: Path, store: Path) -> tuple[xr.Dataset, float]:
