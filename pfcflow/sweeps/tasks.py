@@ -121,7 +121,8 @@ class TaskWindow(Generic[_Label]):
             self._flying |= zip(futures, tasks, strict=True)
         return bool(batch)
 
-    def _outcomes(self, future: Future[list[Outcome]], count: int) -> list[Outcome] | None:
+    # Quoted, because older releases of distributed cannot subscript Future.
+    def _outcomes(self, future: "Future[list[Outcome]]", count: int) -> list[Outcome] | None:
         """None if the task's worker died."""
         try:
             return future.result()
