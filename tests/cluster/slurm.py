@@ -14,7 +14,9 @@ import psutil
 from tests.support import ENVIRONMENT
 
 # Both ends of the veth pair stay inside. The default route lets Dask pick an address, as on a real node.
-NETWORK = """
+# MPICH names its shared memory after the job's id, and hangs on what an earlier Slurm's job of that id left.
+ISOLATION = """
+mount -t tmpfs tmpfs /dev/shm
 ip link set lo up
 ip link add veth0 type veth peer name veth1
 ip address add 10.77.0.1/24 dev veth0
@@ -59,16 +61,12 @@ def wait_for(condition, what, seconds=240):
 
 class Slurm:
     def __init__(self, home, namespace_pid):
-        self._enter = ["nsenter", f"--net=/proc/{namespace_pid}/ns/net"]
-        self.environment = ENVIRONMENT | {
-            "SLURM_CONF": str(home / "slurm.conf"),
-            # With its default, UCX, MPICH 5.0 can fail inside MPI_Init under srun on a busy machine.
-            "MPIR_CVAR_CH4_NETMOD": "ofi",
-        }
+        self._enter = ["nsenter", f"--target={namespace_pid}", "--net", "--mount"]
+        self.environment = ENVIRONMENT | {"SLURM_CONF": str(home / "slurm.conf")}
 
     def start(self, *command, env=None, **options):
         return subprocess.Popen(
-            [*self._enter, *map(str, command)],
+            [*self._enter, "env", f"--chdir={Path.cwd()}", *map(str, command)],
             env=self.environment | (env or {}),
             stdin=subprocess.DEVNULL,
             text=True,
@@ -106,7 +104,7 @@ def private_slurm():
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, home, ignore_errors=True)
         holder = subprocess.Popen(
-            ["unshare", "--net", "sh", "-ec", f"{NETWORK}echo ready; exec cat"],
+            ["unshare", "--net", "--mount", "sh", "-ec", f"{ISOLATION}echo ready; exec cat"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=ENVIRONMENT,
