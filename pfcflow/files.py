@@ -1,15 +1,30 @@
-"""Writing files so that a crash or a second process cannot spoil them."""
+"""Paths as users give them, and writing files so that a crash or a second process cannot spoil them."""
 
 import errno
 import fcntl
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from pfcflow.errors import InputError
+
 PARTIAL_SUFFIX = ".partial"
+
+
+def user_path(given: object) -> Path:
+    """With `~` expanded as a shell would. Raises InputError."""
+    if not isinstance(given, str | os.PathLike) or "\0" in str(given):
+        raise InputError(f"{given!r} is not a path")
+    path = Path(os.path.expanduser(given))  # noqa: PTH111 - Path.expanduser raises on an unknown user
+    if re.match(r"[a-z][a-z0-9+]+:/", str(path)):
+        raise InputError(f"{given} looks like a URL, but pfcflow needs a path on a file system")
+    if str(path).startswith("~") and not os.path.lexists(path.parts[0]) and len(path.parts) > 1:
+        raise InputError(f"cannot find the home folder {path.parts[0]} of {given}")
+    return path
 
 
 @contextmanager

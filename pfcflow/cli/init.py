@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from pfcflow.cli.options import TEMPLATES
 from pfcflow.errors import InputError
+from pfcflow.files import user_path
 
 
 class Kind(StrEnum):
@@ -26,7 +27,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starting configuration for a run or a sweep."""
-    path = (out or Path(f"{kind}.toml")).expanduser()
+    path = user_path(out or f"{kind}.toml")
     try:
         with path.open("xb") as file:
             file.write((TEMPLATES / f"{kind}.toml").read_bytes())

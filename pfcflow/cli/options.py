@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pfcflow.files import user_path
+
 TEMPLATES = Path(__file__).parents[1] / "templates"
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A TOML configuration.", show_default=False)]
@@ -26,4 +28,4 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def store_path(out: Path | None, config: Path | None, kind: str) -> Path:
-    return out.expanduser() if out else Path(f"{config.stem if config else 'pfcflow'}.{kind}.zarr")
+    return user_path(out) if out else Path(f"{config.stem if config else 'pfcflow'}.{kind}.zarr")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pfcflow.cli.options import Store
+from pfcflow.files import user_path
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,7 +17,7 @@ def status(store: Store) -> None:
     from pfcflow.store.reading import open_store
 
     # Asked first, so that a job that ends in between is not taken for a dead one.
-    active = is_claimed(store.expanduser())
+    active = is_claimed(user_path(store))
     results = open_store(store)
     lines, finished = (_sweep_status if results.attrs["kind"] == "sweep" else _run_status)(results)
     if active:
@@ -36,6 +37,8 @@ def _run_status(run: xr.Dataset) -> tuple[list[str], bool]:
 def _sweep_status(sweep: xr.Dataset) -> tuple[list[str], bool]:
     from pfcflow.analysis.summary import describe_failures, sweep_horizon
     from pfcflow.store.format import TRIAL, MemberStatus
+    from pfcflow.store.reading import stored_config
+    from pfcflow.sweeps.refine import next_trials
 
     lines, finished = [f"sweep: horizon of {sweep_horizon(sweep)}"], True
     for label, name in (("runs", "status"), ("trials", f"{TRIAL}status")):
@@ -46,4 +49,7 @@ def _sweep_status(sweep: xr.Dataset) -> tuple[list[str], bool]:
             parts = ", ".join(f"{count:,} {verdict.name.lower()}" for verdict, count in counts.items())
             lines.append(f"{label}: {codes.size - left:,} of {codes.size:,} done ({parts})")
             finished &= not left
+    settings = stored_config(sweep).sweep
+    if finished and settings and settings.options.refine:  # a job may have died between two rounds of trials
+        finished = not next_trials(sweep, settings.options.refine)
     return lines + describe_failures(sweep), finished

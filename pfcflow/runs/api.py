@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pfcflow.config import ConfigSource, load_config
+from pfcflow.files import user_path
 from pfcflow.parallel.joining import join_team
 from pfcflow.runs.run import Run
 from pfcflow.runs.stopping import StopRequest
@@ -29,7 +29,7 @@ def simulate(
     SIGINT, SIGTERM and SIGUSR1 first save a checkpoint, and then have their usual effect.
     """
     team = join_team()
-    path = None if out is None else Path(out).expanduser()
+    path = None if out is None else user_path(out)
     with team.aborting(), StopRequest() as stop:
         with team.agreeing():
             settings = load_config(config)

@@ -1,5 +1,6 @@
 """Whether a command continues the work in a store, or asks for something else."""
 
+import os
 from collections.abc import Collection
 from pathlib import Path
 
@@ -15,7 +16,7 @@ HORIZON_KEYS = ("time.steps", "time.t_end")
 
 
 def check_input_is_elsewhere(config: Config, out: Path) -> None:
-    if isinstance(config.initial, FileInitial) and config.initial.path == out.resolve():
+    if isinstance(config.initial, FileInitial) and config.initial.path == Path(os.path.realpath(out)):
         raise InputError(
             f"initial.path is the output store {out} itself; choose another --out. "
             "To continue a run, repeat its own command with a longer horizon"
@@ -45,11 +46,13 @@ def shorter_horizon(config: Config, reached: str) -> str:
 def run_is_finished(stored: Group, config: Config, fingerprint: str, out: Path) -> bool:
     """False if `config` has more to do in this store. Raises InputError if it does not continue it."""
     changes = setting_changes(stored, config, fingerprint, HORIZON_KEYS)
-    point = restart_point(stored)
-    step, t = (point["position"]["step"], point["position"]["t"]) if point else (0, 0.0)
-    time = config.time
-    if step > (time.steps or step) or t > (time.t_end or t) * (1 + 1e-12):
-        changes.append(shorter_horizon(config, f"up to step {step}, t = {t:g}"))
-    refuse_changes(out, changes)
-    status = stored.attributes["status"]
+    status, time, point = stored.attributes["status"], config.time, restart_point(stored)
+    if status == "diverged":  # the verdict is on the step after the history, however early the checkpoint
+        step, t = (stored.values(name, -1).item() for name in ("step", "t"))
+        too_short, reached = time.reached(step, t), f"a divergence at step {step + 1}"
+    else:
+        step, t = (point["position"]["step"], point["position"]["t"]) if point else (0, 0.0)
+        too_short = step > (time.steps or step) or t > (time.t_end or t) * (1 + 1e-12)
+        reached = f"up to step {step}, t = {t:g}"
+    refuse_changes(out, [*changes, shorter_horizon(config, reached)] if too_short else changes)
     return status == "diverged" or (status in ("stable", "energy_rise") and time.reached(step, t))

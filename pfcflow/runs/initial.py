@@ -14,7 +14,7 @@ from pfcflow.parallel.team import Team
 from pfcflow.physics.crystals import CrystalInitial
 from pfcflow.physics.initial import Expression, GeneratedInitial
 from pfcflow.runs.initial_files import file_source
-from pfcflow.store.fields import DamagedField
+from pfcflow.store.chunks import DamagedStore
 
 # The energy's u⁴ must stay far inside the range of a float.
 LARGEST_VALUE = 1e50
@@ -59,7 +59,7 @@ def _checked(source: PlaneSource, planes: range, config: Config) -> Floats:
     try:
         with np.errstate(all="ignore"):
             values = np.ascontiguousarray(source(planes))
-    except DamagedField as error:
+    except DamagedStore as error:
         raise InputError(f"initial.path: {error}") from None
     if (usable := np.abs(values) <= LARGEST_VALUE).all():
         return values

@@ -21,19 +21,20 @@ def describe_grid(config: Config) -> str:
 def describe_outlook(run: Run) -> list[str]:
     """Collective. A run too large for this machine is still described, since it may go to a cluster."""
     try:
-        stored, _ = run.check()
+        stored, finished = run.check()
     except TooLarge as error:
         _log.warning("%s", error)
-        stored = None
+        stored, finished = None, False
     config, ranks = run.config, run.team.size
     time, snapshots = config.time, planned_snapshots(config)
     size, files = run_store_size(config, time.planned_steps, snapshots)
     point = stored and restart_point(stored)
+    done = f", of which {point['position']['step']:,} are done" if point else ""
     return [
         f"grid: {describe_grid(config)}",
         f"work: {time.planned_steps:,} steps of {time.scheme}"
         + (" if τ stayed as it starts" if time.adaptive else "")
-        + (f", of which {point['position']['step']:,} are done" if point else ""),
+        + ("; the run has already ended" if finished else done),
         f"memory: about {byte_size(bytes_per_rank(config, ranks, run.threads))}"
         + (f" on each of {ranks} ranks" if ranks > 1 else ""),
         f"disk: {snapshots:,} snapshots; at most {byte_size(size)} in {files:,} files at {run.out}",
@@ -42,7 +43,7 @@ def describe_outlook(run: Run) -> list[str]:
 
 def describe_end(store: Group) -> str:
     """One line on a store that has a history."""
-    step, t, energy = (store.array(name)[-1] for name in ("step", "t", "energy"))
+    step, t, energy = (store.values(name, -1).item() for name in ("step", "t", "energy"))
     status, rise = store.attributes["status"], store.attributes["first_rise_step"]
     first_rise = f"; the energy first rose at step {rise}" if rise >= 0 else ""
     return f"{status}: {step} steps to t = {t:g}, energy {energy:.12g}{first_rise}"

@@ -18,8 +18,8 @@ from pfcflow.runs.resources import check_fits, usable_cores
 from pfcflow.runs.stopping import StopRequest
 from pfcflow.solver.domain import Domain
 from pfcflow.solver.trajectory import Position, Trajectory
-from pfcflow.store.claim import Claim, find_store
-from pfcflow.store.fields import DamagedField
+from pfcflow.store.chunks import DamagedStore
+from pfcflow.store.claim import Claim, find_work
 from pfcflow.store.group import Group
 from pfcflow.store.run_store import RunStore, lay_out_run
 
@@ -66,10 +66,10 @@ class Run:
             held = 2 * planned_snapshots(config) * config.grid.points * np.dtype(config.output.dtype).itemsize
         check_fits(config, self.team, self.threads, held)
         self._fingerprint = self._initial.fingerprint if needs_checking(config) else ""
-        stored = self.team.from_root(lambda: find_store(self.out, "run") if self.out else None)
-        if stored is None or not self._continues(stored):
-            return None, False
-        return stored, self._is_finished(stored)
+        stored = self.team.from_root(
+            lambda: find_work(self.out, "run", overwrite=self._overwrite) if self.out else None
+        )
+        return stored, stored is not None and self._is_finished(stored)
 
     def execute(self, stop: StopRequest) -> Group:
         """Do what is left of the run, and return its store."""
@@ -88,9 +88,6 @@ class Run:
     def _initial(self) -> InitialField:
         return initial_field(self.config, self.team)
 
-    def _continues(self, stored: Group) -> bool:
-        return bool(stored.names) and not self._overwrite
-
     def _is_finished(self, stored: Group) -> bool:
         return self.out is not None and run_is_finished(stored, self.config, self._fingerprint, self.out)
 
@@ -99,11 +96,7 @@ class Run:
         if self.out is None:
             lay_out(group := Group(None))
             return group
-        claim = stack.enter_context(Claim(self.out, "run"))
-        stored = claim.take()
-        if stored is None:
-            return claim.create(lay_out)
-        return stored if self._continues(stored) else claim.replace(stored, lay_out)
+        return stack.enter_context(Claim(self.out, "run")).open(lay_out, overwrite=self._overwrite)
 
     def _step(self, store: RunStore, domain: Domain, stop: StopRequest) -> None:
         trajectory = self._resume(store, domain)
@@ -126,7 +119,7 @@ class Run:
                 return None
             position, field = checkpoint
             return Trajectory(self.config, domain, field, Position(**position))
-        except DamagedField as error:
+        except DamagedStore as error:
             raise PfcflowError(
                 f"the checkpoint of {self.out} is damaged: {error}. The store is unchanged. To go on from a "
                 'snapshot that is whole, start a new store with initial.kind = "file", initial.path and '

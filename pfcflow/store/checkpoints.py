@@ -12,7 +12,8 @@ from pfcflow.errors import describe
 from pfcflow.files import write_atomically
 from pfcflow.parallel.team import Team
 from pfcflow.physics.grid import Grid
-from pfcflow.store.fields import DamagedField, FieldSlot, define_field
+from pfcflow.store.chunks import DamagedStore
+from pfcflow.store.fields import FieldSlot, define_field
 from pfcflow.store.group import Group
 
 
@@ -30,7 +31,7 @@ def read_checkpoint(folder: Path) -> PlaneSource:
     try:
         return FieldSlot(Group.read(folder), "u").source()
     except (OSError, ValueError, KeyError) as error:
-        raise DamagedField(f"{folder} cannot be read ({describe(error)})") from None
+        raise DamagedStore(f"{folder} cannot be read ({describe(error)})") from None
 
 
 class MemberCheckpoints:
@@ -44,7 +45,7 @@ class MemberCheckpoints:
         self._last: str | None = None
 
     def load(self) -> tuple[dict[str, Any], PlaneSource] | None:
-        """The saved state and field, if any. Raises DamagedField, now or when the field is read."""
+        """The saved state and field, if any. Raises DamagedStore, now or when the field is read."""
         state = self._team.from_root(self._read_state)
         if state is None:
             return None
@@ -69,4 +70,4 @@ class MemberCheckpoints:
         except FileNotFoundError:
             return None
         except (ValueError, TypeError) as error:
-            raise DamagedField(f"{self._folder}/state.json cannot be read ({describe(error)})") from None
+            raise DamagedStore(f"{self._folder}/state.json cannot be read ({describe(error)})") from None

@@ -1,5 +1,6 @@
 """Recognising a store, and taking the sole right to write it."""
 
+import errno
 import glob
 import logging
 import os
@@ -7,16 +8,22 @@ import shutil
 import time
 import uuid
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import IO, Self
 
 from pfcflow.errors import InputError, describe
 from pfcflow.files import PARTIAL_SUFFIX, lock
 from pfcflow.store.format import FORMAT, PRIVATE, Kind
-from pfcflow.store.group import METADATA, Group
+from pfcflow.store.group import METADATA, Group, Unconsolidated
 
 # A killed job needs a moment to die, and `pfcflow status` holds the lock for an instant.
 _PATIENCE_SECONDS = 2.0
+
+_ATTRIBUTES = {
+    "run": ("config", "initial_fingerprint", "status", "first_rise_step"),
+    "sweep": ("config", "initial_fingerprint", "errors"),
+}
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +40,13 @@ def read_store(path: Path, kind: Kind | None = None) -> Group:
         raise
     except OSError as error:
         raise InputError(f"cannot read {describe(error)}") from None
+    except Unconsolidated as error:
+        if "pfcflow_format" not in error.attributes:
+            raise InputError(f"{path} exists and is not a pfcflow store") from None
+        raise InputError(
+            f"another program has dropped the list of arrays from {path / METADATA}; "
+            f"zarr.consolidate_metadata({str(path)!r}) puts it back"
+        ) from None
     except ValueError as error:
         raise InputError(f"{path} is damaged or is not a pfcflow store: {error}") from None
     found = group.attributes.get("pfcflow_format")
@@ -42,18 +56,51 @@ def read_store(path: Path, kind: Kind | None = None) -> Group:
         raise InputError(
             f"{path} has pfcflow_format {found}, and this pfcflow knows only format {FORMAT}; upgrade pfcflow"
         )
-    if kind is not None and group.attributes.get("kind") != kind:
-        raise InputError(f"{path} holds a {group.attributes.get('kind')}, not a {kind}")
+    held = str(group.attributes.get("kind"))
+    if lost := [name for name in _ATTRIBUTES.get(held, ["kind"]) if name not in group.attributes]:
+        raise InputError(f"{path} is damaged: it has lost the attribute `{lost[0]}`")
+    if held not in ((kind,) if kind else _ATTRIBUTES):
+        raise InputError(f"{path} holds a {held}, not a {kind or 'run or a sweep'}")
     return group
 
 
-def find_store(path: Path, kind: Kind) -> Group | None:
+def find_work(path: Path, kind: Kind, *, overwrite: bool) -> Group | None:
+    """The work that a command would continue, or None if it would start anew. Raises InputError."""
+    stored = _find_store(path, kind)
+    return stored if stored is not None and _continues(stored, overwrite) else None
+
+
+def _continues(stored: Group, overwrite: bool) -> bool:
+    return bool(stored.names) and not overwrite
+
+
+def _find_store(path: Path, kind: Kind) -> Group | None:
     """Like `read_store`, but None where a new store can be made."""
     try:
-        vacant = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+        if not _is_vacant(path):
+            return read_store(path, kind)
+        home = next(folder for folder in (path, *path.parents) if folder.exists())
+        if not os.access(home, os.W_OK | os.X_OK):
+            code = errno.EROFS if os.statvfs(home).f_flag & os.ST_RDONLY else errno.EACCES
+            raise OSError(code, os.strerror(code))
     except OSError as error:
-        raise InputError(f"cannot use {describe(error)}") from None
-    return None if vacant else read_store(path, kind)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return None
+
+
+def _is_vacant(path: Path) -> bool:
+    """Absent, or a folder with at most what a job leaves that is killed before its first commit."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        return True
+    if not path.is_dir():
+        return False
+    ours = {path / PRIVATE, path / PRIVATE / "lock", path / PRIVATE / METADATA}
+    return all(
+        entry in ours or entry.match(f".{METADATA}.*{PARTIAL_SUFFIX}")
+        for entry in chain(path.iterdir(), path.glob(f"{PRIVATE}/*"))
+    )
 
 
 def is_claimed(path: Path) -> bool:
@@ -82,19 +129,21 @@ class Claim:
         if self._lock_file is not None:
             self._lock_file.close()
 
-    def take(self) -> Group | None:
-        """Lock the store and return it, or None if there is none yet. Nothing in it changes."""
-        if find_store(self._shown, self._kind) is None:
-            return None
+    def open(self, lay_out: Callable[[Group], None], *, overwrite: bool) -> Group:
+        """Lock the store and return it: as it was if it has work to continue, or else newly laid out."""
+        # An empty folder is filled, not replaced: it may be a mount point, or carry rights or striping.
+        if _find_store(self._shown, self._kind) is None and not self._path.exists():
+            return self._create(lay_out)
         try:
             self._lock(self._path)
             for partial in self._path.glob(f"**/.*{PARTIAL_SUFFIX}"):
                 partial.unlink(missing_ok=True)
         except OSError as error:
             raise InputError(f"cannot write {self._shown}: {error.strerror}") from None
-        return read_store(self._path, self._kind)
+        stored = _find_store(self._path, self._kind) or Group(None)
+        return stored if _continues(stored, overwrite) else self._replace(stored, lay_out)
 
-    def create(self, lay_out: Callable[[Group], None]) -> Group:
+    def _create(self, lay_out: Callable[[Group], None]) -> Group:
         """Make a new store beside its place and move it there, so that it appears whole."""
         prefix = f".{self._path.name}."
         staging = self._path.with_name(f"{prefix}{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
@@ -114,7 +163,7 @@ class Claim:
         group.folder = self._path
         return group
 
-    def replace(self, old: Group, lay_out: Callable[[Group], None]) -> Group:
+    def _replace(self, old: Group, lay_out: Callable[[Group], None]) -> Group:
         """Start again in the place of `old`. Files that users put in its folder stay."""
         plan = Group(None)
         lay_out(plan)

@@ -7,17 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pfcflow.arrays import Floats, PlaneSource, read_in_batches
-from pfcflow.errors import PfcflowError, describe
+from pfcflow.errors import describe
 from pfcflow.parallel.team import Team
 from pfcflow.physics.grid import Grid
+from pfcflow.store.chunks import DamagedStore
 from pfcflow.store.group import Group
 
 _CHUNK_BYTES = 4 * 2**20
 _LARGEST_CHUNK_BYTES = 16 * 2**20
-
-
-class DamagedField(PfcflowError):
-    """A stored field has a missing or corrupt chunk."""
 
 
 def field_chunks(shape: tuple[int, ...], dtype: str = "float64") -> tuple[int, ...]:
@@ -88,7 +85,7 @@ class FieldSlot(NamedTuple):
                 )
 
     def source(self) -> PlaneSource:
-        """Reading raises DamagedField unless every value is there."""
+        """Reading raises DamagedStore unless every value is there."""
         array = self.group.array(self.name)
 
         def read(planes: range) -> Floats:
@@ -96,9 +93,9 @@ class FieldSlot(NamedTuple):
             try:
                 values = np.asarray(array[(*self.place, slice(planes.start, planes.stop))], dtype=np.float64)
             except (OSError, ValueError, RuntimeError) as error:
-                raise DamagedField(f"{where} cannot be read ({describe(error)})") from None
+                raise DamagedStore(f"{where} cannot be read ({describe(error)})") from None
             if not np.isfinite(values).all():
-                raise DamagedField(f"{where} are missing or not finite")
+                raise DamagedStore(f"{where} are missing or not finite")
             return values
 
         return read_in_batches(read, array.chunks[len(self.place)], self.shape[0])

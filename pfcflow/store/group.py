@@ -4,7 +4,6 @@ Arrays are defined, resized and written here first. `commit` then replaces the r
 holds a copy of every array's metadata and is all that xarray consults.
 """
 
-import asyncio
 import json
 import math
 import shutil
@@ -14,20 +13,24 @@ from typing import Any, Self
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer
 from zarr.buffer.cpu import Buffer as CpuBuffer
-from zarr.storage import LocalStore, MemoryStore, StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from pfcflow.files import write_atomically
+from pfcflow.store.chunks import ChunkFiles
+from pfcflow.store.format import TRIAL
 
 METADATA = "zarr.json"
 
 
-class _DurableStore(LocalStore):
-    """Chunks must be on disk before the commit that points to them, or a lost node leaves holes."""
+class Unconsolidated(ValueError):
+    """The root's metadata does not list the arrays."""
 
-    async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(write_atomically, self.root / key, value.as_numpy_array().data)
+    def __init__(self, attributes: Mapping[str, Any]) -> None:
+        super().__init__(f"its {METADATA} has no consolidated metadata")
+        self.attributes = attributes
 
 
 class Group:
@@ -46,7 +49,14 @@ class Group:
         document = json.loads((folder / METADATA).read_bytes())
         try:
             group = cls(folder, document["attributes"])
-            group._arrays = dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
+            if (listing := document.get("consolidated_metadata")) is None:
+                raise Unconsolidated(group.attributes)
+            # Zarr's own consolidation also lists the private group and what is in it.
+            group._arrays = {
+                name: node
+                for name, node in listing["metadata"].items()
+                if node["node_type"] == "array" and "/" not in name and name.strip(".")
+            }
         except (KeyError, TypeError, AttributeError):
             raise ValueError(f"its {METADATA} does not describe a group") from None
         return group
@@ -94,7 +104,7 @@ class Group:
     def resize(self, dimension: str, size: int) -> None:
         """Give every array that has this dimension the new size. No chunk moves."""
         for name, document in self._arrays.items():
-            if dimension in (dimensions := document["dimension_names"]):
+            if dimension in (dimensions := document.get("dimension_names") or ()):
                 axis = dimensions.index(dimension)
                 if document["shape"][axis] != size:
                     document["shape"][axis] = size
@@ -102,10 +112,22 @@ class Group:
 
     def array(self, name: str, *, sparse: bool = False) -> Any:
         """The zarr.Array as it now stands. If `sparse`, a chunk set to the fill value is deleted."""
-        store = MemoryStore(self.memory) if self.folder is None else _DurableStore(self.folder)
-        metadata: Any = self._arrays[name]
-        settings: Any = {"write_empty_chunks": not sparse}
-        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, name), config=settings))
+        return self._open(name, self.storage(read_only=False), sparse=sparse)
+
+    def values(self, name: str, region: object = ...) -> NDArray[Any]:
+        """Values that have been written. Raises DamagedStore."""
+        return np.array(self._open(name, self.storage(read_only=True))[region])
+
+    def storage(self, *, read_only: bool) -> MemoryStore | ChunkFiles:
+        if self.folder is None:
+            return MemoryStore(self.memory)
+        arrays = self._arrays.items()
+        summed = {name for name, node in arrays if node["codecs"][-1]["name"] == "crc32c"}
+        # Axes and a run's history have every chunk, but for the one that a writer is about to add.
+        dense = {name for name, node in arrays if len(node["shape"]) == 1 and not name.startswith(TRIAL)}
+        return ChunkFiles(
+            self.folder.absolute(), read_only=read_only, summed=summed, dense=dense if read_only else ()
+        )
 
     def subset(self, name: str) -> "Group":
         """A light copy that knows one array."""
@@ -125,6 +147,11 @@ class Group:
         """Delete the files under a name that no commit points to."""
         if self.folder is not None and (self.folder / name).is_dir():
             shutil.rmtree(self.folder / name)
+
+    def _open(self, name: str, storage: MemoryStore | ChunkFiles, *, sparse: bool = False) -> Any:
+        metadata: Any = self._arrays[name]
+        settings: Any = {"write_empty_chunks": not sparse}
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(storage, name), config=settings))
 
     def _put(self, key: str, document: Mapping[str, Any]) -> None:
         content = json.dumps(document, allow_nan=False).encode()

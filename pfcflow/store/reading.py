@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
-
-from zarr.storage import MemoryStore
 
 from pfcflow.config import Config, load_config
 from pfcflow.errors import InputError, PfcflowError, describe
+from pfcflow.files import user_path
 from pfcflow.store.claim import read_store
 from pfcflow.store.group import Group
 
@@ -25,25 +23,25 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     import xarray as xr
 
-    group = read_store(folder := Path(path).expanduser())
+    group = read_store(folder := user_path(path))
     if not group.names:
         raise InputError(f"{folder} holds no data yet")
     try:
-        dataset: xr.Dataset = xr.open_zarr(folder.absolute(), chunks=None, consolidated=True)
+        dataset: xr.Dataset = xr.open_zarr(group.storage(read_only=True), chunks=None, consolidated=True)
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise PfcflowError(f"{folder} is damaged: {describe(error)}") from None
-    if group.attributes["kind"] == "sweep":
-        unsorted = [
-            axis for axis in dataset["status"].dims if not dataset.indexes[axis].is_monotonic_increasing
-        ]
-        return dataset.sortby(unsorted) if unsorted else dataset
-    return dataset
+    return sorted_axes(dataset) if group.attributes["kind"] == "sweep" else dataset
+
+
+def sorted_axes(sweep: xr.Dataset) -> xr.Dataset:
+    unsorted = [axis for axis in sweep.dims if not sweep.get_index(axis).is_monotonic_increasing]
+    return sweep.sortby(unsorted) if unsorted else sweep
 
 
 def load_from_memory(group: Group) -> xr.Dataset:
     import xarray as xr
 
-    dataset: xr.Dataset = xr.open_zarr(MemoryStore(group.memory), chunks=None, consolidated=True)
+    dataset: xr.Dataset = xr.open_zarr(group.storage(read_only=True), chunks=None, consolidated=True)
     return dataset.load().drop_encoding()
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -27,6 +28,7 @@ _HISTORY = {
     "tau": "time step that led to this step",
     "kappa": "stabiliser that led to this step",
 }
+_SNAPSHOT_LABELS = ("time", "snapshot_step")
 _HISTORY_CHUNK = 2**15
 _SMALLEST_CHUNK_BYTES = 2**20
 
@@ -100,9 +102,10 @@ class RunStore:
         return bool(self._snapshot_rows)
 
     def checkpoint(self) -> tuple[dict[str, Any], PlaneSource] | None:
-        """The solver's position and field at the last checkpoint."""
+        """The solver's position and field at the last checkpoint. Raises DamagedStore."""
         if self._restart is None or self._group.folder is None:
             return None
+        self._team.from_root(partial(self._check_ends, self._restart["position"]["step"]))
         with self._team.agreeing():
             if (name := self._restart["checkpoint"]) is None:
                 field = FieldSlot(self._group, "u", (self._snapshots - 1,)).source()
@@ -172,11 +175,18 @@ class RunStore:
             except (OSError, ValueError):
                 return
 
+    def _check_ends(self, step: int) -> None:
+        """New rows go into these chunks. Damage would show only after the work, or be sealed in as NaN."""
+        for name in _HISTORY:
+            self._group.values(name, step)
+        for name in _SNAPSHOT_LABELS:
+            self._group.values(name, self._snapshots - 1)
+
     def _commit(self) -> None:
         group = self._group
         if self._rows:
             group.resize("step", int(self._rows[-1][0]) + 1)
-        for names, rows in ((list(_HISTORY), self._rows), (["time", "snapshot_step"], self._snapshot_rows)):
+        for names, rows in ((_HISTORY, self._rows), (_SNAPSHOT_LABELS, self._snapshot_rows)):
             for name, column in zip(names, np.array(rows).T, strict=True) if rows else ():
                 array = group.array(name)
                 array[-len(column) :] = column.astype(array.dtype)

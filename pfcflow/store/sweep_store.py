@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfcflow.config import Config
-from pfcflow.errors import PfcflowError, describe
 from pfcflow.store.claim import clear_private
 from pfcflow.store.fields import FieldSlot
 from pfcflow.store.format import PRIVATE, TRIAL, MemberStatus
@@ -59,7 +58,7 @@ class SweepStore:
         return ["", TRIAL] if f"{TRIAL}status" in self._group.names else [""]
 
     def read(self, name: str) -> NDArray[Any]:
-        return self._read(self._group.array(name), ...)
+        return self._group.values(name)
 
     def swept_values(self, prefix: str, key: str) -> NDArray[Any]:
         """Each member's value of a swept key, in the shape of its `status`."""
@@ -161,7 +160,7 @@ class SweepStore:
                 by_chunk[tuple((i - i % size, i - i % size + size) for i, size in ends)].append(slot)
             for bounds, slots in by_chunk.items():
                 region = tuple(slice(*ends) for ends in bounds)
-                chunk = self._read(array, region)
+                chunk = np.array(array[region])
                 for slot in slots:
                     within = tuple(i - start for i, (start, _) in zip(slot.place, bounds, strict=True))
                     if np.ndim(value := values[slot]):
@@ -172,9 +171,3 @@ class SweepStore:
                         )
                     chunk[within] = value
                 array[region] = chunk
-
-    def _read(self, array: Any, region: object) -> NDArray[Any]:
-        try:
-            return np.array(array[region])
-        except (ValueError, RuntimeError) as error:
-            raise PfcflowError(f"{self.folder / array.path} is damaged: {describe(error)}") from None

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from pathlib import Path
 
 import xarray as xr
 from distributed import Client
@@ -10,6 +9,7 @@ from distributed import Client
 from pfcflow.analysis.summary import describe_failures
 from pfcflow.config import ConfigSource, load_config
 from pfcflow.errors import InputError
+from pfcflow.files import user_path
 from pfcflow.runs.stopping import StopRequest
 from pfcflow.store.reading import open_store
 from pfcflow.sweeps.driver import SweepDriver
@@ -31,11 +31,9 @@ def run_sweep(
     `error` and a warning, and the next call tries it again. SIGINT, SIGTERM and SIGUSR1 first store the
     results that have arrived, and then have their usual effect.
     """
-    if not isinstance(out, str | os.PathLike):
-        raise InputError(f"`out` must be the path of the sweep's store, not {out!r}")
-    if client is not None and not isinstance(client, Client):
-        raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}")
-    path = Path(out).expanduser()
+    path = user_path(out)
+    if client is not None:
+        _check_client(client)
     with StopRequest() as stop:
         SweepDriver(load_config(config), path, Venue(running=client), overwrite=overwrite).execute(stop)
     stop.pass_on()
@@ -43,3 +41,11 @@ def run_sweep(
     for line in describe_failures(sweep):
         _log.warning("%s", line)
     return sweep
+
+
+def _check_client(client: object) -> None:
+    if not isinstance(client, Client):
+        raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}")
+    if client.asynchronous or client.status != "running":
+        state = "asynchronous" if client.asynchronous else client.status
+        raise InputError(f"`client` is {state}; a sweep needs a running, synchronous Client")

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from distributed import Client
@@ -16,9 +16,8 @@ from pfcflow.progress import Progress
 from pfcflow.runs.continuing import check_input_is_elsewhere
 from pfcflow.runs.initial import initial_field, needs_checking
 from pfcflow.runs.stopping import StopRequest
-from pfcflow.store.claim import Claim, find_store
+from pfcflow.store.claim import Claim, find_work, read_store
 from pfcflow.store.format import MemberStatus
-from pfcflow.store.group import Group
 from pfcflow.store.reading import open_store, stored_config
 from pfcflow.store.sweep_layout import lay_out_sweep
 from pfcflow.store.sweep_store import Outcome, Slot, SweepStore
@@ -54,8 +53,7 @@ class SweepDriver:
         self._fingerprint = (
             initial_field(self.plan.corners[0]).fingerprint if needs_checking(self.plan.corners[0]) else ""
         )
-        stored = find_store(self.out, "sweep")
-        if stored is None or not self._continues(stored):
+        if (stored := find_work(self.out, "sweep", overwrite=self._overwrite)) is None:
             return self.plan, self.plan.runs
         plan, store = extend_plan(self.plan, stored, self._fingerprint, self.out), SweepStore(stored)
         status = store.read("status")
@@ -70,28 +68,24 @@ class SweepDriver:
             return True
         self.venue.check_programs()
         with ExitStack() as stack:
-            connect = partial(self._connect, stack, plan, max(left, plan.runs if plan.options.refine else 1))
-            # A scheduler that cannot be reached is bad input, so it is tried before anything is written.
-            client = connect() if self.venue.running is not None else None
+            runs = max(left, plan.runs if plan.options.refine else 1)
+            client = cache(lambda: stack.enter_context(self.venue.connect(plan.corners[0], runs, self.out)))
+            if self.venue.running is not None:
+                client()  # a scheduler that cannot be reached is bad input, so nothing may be written yet
             plan, store = self._claim(stack.enter_context(Claim(self.out, "sweep")))
-            client = client or connect()
-            while self._run_pending(plan, store, client, stop):
+            while not store.count(MemberStatus.PENDING) or self._run_pending(plan, store, client(), stop):
                 if not (trials := self._next_trials(plan)):
                     store.clear_scratch()
                     return True
                 store.add_trials(trials)
         return False
 
-    def _continues(self, stored: Group) -> bool:
-        return bool(stored.names) and not self._overwrite
-
     def _next_trials(self, plan: Plan) -> list[dict[str, float]]:
         return next_trials(open_store(self.out), plan.options.refine) if plan.options.refine else []
 
     def _is_refined(self, plan: Plan) -> bool:
         """Whether a store that has every run of the grid also has the plan's settings and all its trials."""
-        stored = find_store(self.out, "sweep")
-        assert stored is not None
+        stored = read_store(self.out, "sweep")
         store, before = SweepStore(stored), stored_config(stored)
         return (
             before.to_dict()["sweep"] == plan.config.to_dict()["sweep"]
@@ -100,23 +94,16 @@ class SweepDriver:
             and not self._next_trials(plan)
         )
 
-    def _connect(self, stack: ExitStack, plan: Plan, runs: int) -> Client:
-        return stack.enter_context(self.venue.connect(plan.corners[0], runs, self.out))
-
     def _claim(self, claim: Claim) -> tuple[Plan, SweepStore]:
-        plan = self.plan
-        lay_out = partial(lay_out_sweep, config=plan.config, axes=plan.axes, fingerprint=self._fingerprint)
-        stored = claim.take()
-        if stored is None:
-            store = SweepStore(claim.create(lay_out))
-        elif not self._continues(stored):
-            store = SweepStore(claim.replace(stored, lay_out))
-        else:
-            plan, store = extend_plan(plan, stored, self._fingerprint, self.out), SweepStore(stored)
-            # Before the new horizon is committed, so that no verdict ever stands beside the wrong one.
-            for prefix in store.prefixes:
-                store.forget(prefix, outdated(store, prefix, stored_config(stored).time, plan))
-            store.forget_errors()
+        lay_out = partial(
+            lay_out_sweep, config=self.plan.config, axes=self.plan.axes, fingerprint=self._fingerprint
+        )
+        stored = claim.open(lay_out, overwrite=self._overwrite)
+        plan, store = extend_plan(self.plan, stored, self._fingerprint, self.out), SweepStore(stored)
+        # Before the new horizon is committed, so that no verdict ever stands beside the wrong one.
+        for prefix in store.prefixes:
+            store.forget(prefix, outdated(store, prefix, stored_config(stored).time, plan))
+        store.forget_errors()
         store.adopt(plan.config, plan.axes)
         return plan, store
 
@@ -133,9 +120,9 @@ class SweepDriver:
         """False if it was stopped. Whatever has arrived is stored in any case."""
         total = store.count()
         done = total - store.count(MemberStatus.PENDING)
-        if done < total:
-            kind = "refining κ; trials" if done >= plan.runs else "runs"
-            _log.info("%s to do: %s", kind, f"{total - done:,}")
+        _log.info("%s to do: %s", "refining κ; trials" if done >= plan.runs else "runs", f"{total - done:,}")
+        if self.venue.running is not None and not client.nthreads():
+            _log.warning("the Dask scheduler has no workers yet; the sweep waits for them")
         arrived: list[tuple[Slot, Member, Outcome]] = []
         written_at = 0.0
         try:
@@ -146,7 +133,7 @@ class SweepDriver:
                 for ended in window.run(self._members(plan, store)):
                     arrived += ended
                     done += len(ended)
-                    if stop.due():
+                    if stop.due() and done < total:
                         return False
                     if arrived and time.monotonic() - written_at >= _WRITE_SECONDS:
                         _record(store, arrived)

@@ -14,7 +14,8 @@ from pfcflow.runs.resources import check_fits
 from pfcflow.solver.domain import Domain
 from pfcflow.solver.trajectory import Position, StepRecord, Trajectory
 from pfcflow.store.checkpoints import MemberCheckpoints
-from pfcflow.store.fields import DamagedField, FieldSlot
+from pfcflow.store.chunks import DamagedStore
+from pfcflow.store.fields import FieldSlot
 from pfcflow.store.format import MOST_SAMPLES, MemberStatus
 from pfcflow.store.sweep_store import Outcome
 
@@ -116,5 +117,5 @@ def _resume(
             return None
         state, source = saved
         return Trajectory(config, domain, source, Position(**state["position"])), _Tally(**state["tally"])
-    except DamagedField:
+    except DamagedStore:
         return None  # starting again costs only time

@@ -197,3 +197,12 @@ def test_dry_run_bounds_what_the_run_then_writes(tmp_path, capsys):
     files = contents(tmp_path)
     assert len(files) <= int(promise.split(" files")[0].split()[-1]) <= len(files) + 8
     assert sum(map(len, files.values())) <= float(promise.split("at most ")[1].split(" MB")[0]) * 1e6
+
+
+def test_a_divergence_is_no_verdict_on_a_horizon_that_ends_before_it(tmp_path):
+    wild = ("time.tau=100", "time.kappa=0", "model.epsilon=0.9")
+    finite_steps = pfcflow.simulate(case_a(*wild), tmp_path / "r.zarr").sizes["step"] - 1
+    with pytest.raises(pfcflow.InputError, match=r"time\.steps"):
+        pfcflow.simulate(case_a(*wild, f"time.steps={finite_steps}"), tmp_path / "r.zarr")
+    again = pfcflow.simulate(case_a(*wild, f"time.steps={finite_steps + 1}"), tmp_path / "r.zarr")
+    assert again.attrs["status"] == "diverged"

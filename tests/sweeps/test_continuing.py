@@ -1,9 +1,13 @@
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from distributed import Client
 
 import pfcflow
+from pfcflow.store.sweep_store import SweepStore
+from pfcflow.sweeps.venue import Venue
 from tests.support import command, contents, open_plainly, sets
 from tests.sweeps.tiny import assert_same_results, tiny, write_tiny
 
@@ -34,11 +38,7 @@ def test_more_values_on_every_axis_are_appended(sweep, tmp_path):
     plain = open_plainly(tmp_path / "s.zarr")
     assert plain.kappa.values.tolist() == [0, 1, 2, 0.5]
     assert json.loads(plain.attrs["config"])["sweep"]["kappa"] == [0, 0.5, 1, 2]
-    assert (
-        pfcflow.smallest_stable_kappa(plain)
-        .sortby(["epsilon", "tau", "density"])
-        .equals(pfcflow.smallest_stable_kappa(grown))
-    )
+    assert pfcflow.smallest_stable_kappa(plain).equals(pfcflow.smallest_stable_kappa(grown))
 
 
 def test_an_axis_grows_past_its_first_chunk(sweep):
@@ -154,4 +154,28 @@ def test_sweeps_that_mean_nothing_are_refused(tmp_path, changes, named):
     settings = {name: table for name, table in (tiny(tmp_path).to_dict() | changes).items() if table}
     with pytest.raises(pfcflow.InputError, match=named):
         pfcflow.run_sweep(settings, tmp_path / "s.zarr")
+    assert not (tmp_path / "s.zarr").exists()
+
+
+def test_a_sweep_that_died_between_rounds_of_trials_is_not_called_finished(sweep, tmp_path, capsys):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SweepStore, "add_trials", Mock(side_effect=SystemExit))
+        with pytest.raises(SystemExit):
+            sweep("sweep.refine=0.3")
+    assert "again to continue" in command(capsys, "status", tmp_path / "s.zarr").out
+    sweep("sweep.refine=0.3")
+    assert "again to continue" not in command(capsys, "status", tmp_path / "s.zarr").out
+
+
+def test_no_workers_are_started_when_no_run_is_missing(sweep, tmp_path, monkeypatch):
+    sweep("sweep.kappa=0")
+    monkeypatch.setattr(Venue, "connect", Mock(side_effect=AssertionError))
+    longer = pfcflow.run_sweep(tiny(tmp_path, "sweep.kappa=0", "time.steps=60"), tmp_path / "s.zarr")
+    assert json.loads(longer.attrs["config"])["time"]["steps"] == 60
+
+
+def test_a_closed_client_is_refused_before_anything_is_written(tmp_path, client):
+    (closed := Client(client.scheduler.address, set_as_default=False)).close()
+    with pytest.raises(pfcflow.InputError, match="`client` is closed"):
+        pfcflow.run_sweep(tiny(tmp_path), tmp_path / "s.zarr", closed)
     assert not (tmp_path / "s.zarr").exists()
