@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pfcflow.analysis.kappa_lines import kappa_lines
+from pfcflow.analysis.kappa_lines import over_lines
 from pfcflow.analysis.verdicts import along_kappa, is_unstable, status_over_seeds
 from pfcflow.physics.models import Model, Pfc
 from pfcflow.store.format import TRIAL, MemberStatus
@@ -42,9 +42,9 @@ def smallest_stable_kappa(ds: xr.Dataset) -> xr.Dataset:
     }
     axes = [axis for axis in status.dims if axis != "kappa"]
     if f"{TRIAL}status" in ds:
-        refined = [line.bracket()[1] for line in kappa_lines(ds)]
-        like = kappa_stable.transpose(*axes)
-        columns["kappa_refined"] = like.copy(data=np.reshape(refined, like.shape))
+        columns["kappa_refined"] = over_lines(
+            ds, kappa_stable.transpose(*axes), lambda line: line.bracket()[1]
+        )
     table = xr.Dataset({name: column.transpose(*axes) for name, column in columns.items()})
     for name in columns:
         table[name].attrs = {"long_name": _MEANINGS[name]}

@@ -2,10 +2,12 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pfcflow.analysis.verdicts import UNSTABLE, along_kappa
@@ -36,6 +38,9 @@ class KappaLine:
         above = (kappa for kappa in self.runs if self.is_stable(kappa) and not kappa < unstable)
         return unstable, min(above, default=math.nan)
 
+    def has_undecided_trials(self) -> bool:
+        return any(self.is_stable(kappa) is None for kappa in self.trials)
+
     def untried_runs(self, kappa: float) -> list[dict[str, float]]:
         """The swept values of the runs that a verdict on this κ still needs."""
         return [
@@ -63,6 +68,11 @@ def kappa_lines(sweep: xr.Dataset) -> list[KappaLine]:
     if lines and f"{TRIAL}status" in sweep and sweep.sizes.get("trial"):
         _add_trials(lines, sweep, least_kappa=kappas[0])
     return lines
+
+
+def over_lines(sweep: xr.Dataset, like: xr.DataArray, measure: Callable[[KappaLine], float]) -> xr.DataArray:
+    """The measure of each line, in the shape of `like`, a column of the sweep's table of κ."""
+    return like.copy(data=np.reshape([measure(line) for line in kappa_lines(sweep)], like.shape))
 
 
 def _add_trials(lines: list[KappaLine], sweep: xr.Dataset, least_kappa: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pfcflow.analysis.kappa import smallest_stable_kappa
-from pfcflow.analysis.kappa_lines import KappaLine, kappa_lines
+from pfcflow.analysis.kappa_lines import KappaLine, kappa_lines, over_lines
 from pfcflow.store.format import TRIAL, MemberStatus
 from pfcflow.store.reading import stored_config
 
@@ -47,30 +47,42 @@ def sweep_notes(sweep: xr.Dataset) -> list[str]:
     """Sentences on every result that needs care."""
     table = smallest_stable_kappa(sweep)
     answer, least = table["kappa_stable"], float(sweep["kappa"].min())
-    none_stable = table["kappa_min"].isnull()
-    notes = {
-        "Some runs are pending or have failed at {}, so the answer there may still change.": ~table[
-            "complete"
-        ],
-        "Stability is not monotone at {}: a κ above kappa_min was unstable. Take kappa_stable.": (
-            ~table["monotone"] & answer.notnull()
+    none_stable, complete = table["kappa_min"].isnull(), table["complete"]
+    larger = "Add larger values to sweep.kappa."
+    smaller = (
+        ". Add smaller values to find the threshold."
+        if least
+        else ": up to this horizon none is needed there."
+    )
+    notes = [
+        (~complete, "Some runs are pending or have failed at {}, so the answer there may still change."),
+        (
+            ~table["monotone"] & answer.notnull(),
+            "Stability is not monotone at {}: a κ above kappa_min was unstable. Take kappa_stable.",
         ),
-        "No κ tried was stable at {}. Add larger values to sweep.kappa.": none_stable & table["complete"],
-        "Stability is not monotone at {}, and the largest κ tried was unstable. Add larger values to "
-        "sweep.kappa.": ~none_stable & answer.isnull(),
-        f"The smallest κ tried, {least:g}, was already stable at {{}}"
-        + (
-            ". Add smaller values to find the threshold."
-            if least
-            else ": up to this horizon none is needed there."
-        ): (answer == least),
-        "The energy was still falling at the horizon at {}, so a longer run may need more. Take a margin "
-        'above the answer, or kappa = "auto".': _still_falling(sweep, answer),
-    }
-    if "kappa_refined" in table:
-        note = "At {} a trial above kappa_stable was unstable. Take kappa_refined."
-        notes[note] = answer.notnull() & ~(table["kappa_refined"] <= answer)
-    return [note.format(_places(where)) for note, where in notes.items() if where.any()]
+        (none_stable & complete, "No κ tried was stable at {}. " + larger),
+        (
+            ~none_stable & answer.isnull(),
+            "Stability is not monotone at {}, and the largest κ tried was unstable. " + larger,
+        ),
+        (answer == least, f"The smallest κ tried, {least:g}, was already stable at {{}}{smaller}"),
+        (
+            _still_falling(sweep, answer),
+            "The energy was still falling at the horizon at {}, so a longer run may need more. Take a margin "
+            'above the answer, or kappa = "auto".',
+        ),
+    ]
+    if (refined := table.get("kappa_refined")) is not None:
+        overturned = "At {} a trial above kappa_stable was unstable"
+        notes += [
+            (refined > answer, overturned + ". Take kappa_refined."),
+            (answer.notnull() & refined.isnull(), f"{overturned}, and no larger κ was stable. {larger}"),
+            (
+                over_lines(sweep, answer, KappaLine.has_undecided_trials),
+                "Some trials are pending or have failed at {}, so kappa_refined there may still change.",
+            ),
+        ]
+    return [note.format(_places(where)) for where, note in notes if where.any()]
 
 
 def describe_trials(sweep: xr.Dataset) -> list[str]:

@@ -87,3 +87,28 @@ def test_only_an_energy_that_still_falls_is_noted(tmp_path, client, overrides, f
 def test_a_run_is_not_taken_for_a_sweep(tmp_path):
     with pytest.raises(pfcflow.InputError, match="not a sweep"):
         pfcflow.smallest_stable_kappa(pfcflow.simulate(tiny(tmp_path, "time.kappa=1")))
+
+
+@pytest.mark.parametrize(
+    ("trials", "refined", "note"),
+    [
+        ({0.5: "."}, 0.5, None),
+        ({0.5: ".", 0.25: "?"}, 0.5, "kappa_refined there may still change"),
+        ({0.5: "e"}, 1, "kappa_refined there may still change"),
+        ({1.5: "r"}, 2, "Take kappa_refined"),
+        ({2.5: "r"}, NAN, "no larger κ was stable"),
+    ],
+)
+def test_the_notes_on_trials(trials, refined, note):
+    sweep = made_up("r..").assign(
+        trial_kappa=("trial", list(trials)),
+        trial_seed=("trial", [0] * len(trials)),
+        trial_status=("trial", [CODES[letter] for letter in trials.values()]),
+    )
+    np.testing.assert_equal(pfcflow.smallest_stable_kappa(sweep).kappa_refined.item(), refined)
+    assert [note in text for text in sweep_notes(sweep)] == ([] if note is None else [True])
+
+
+def test_a_selection_without_seeds_is_refused():
+    with pytest.raises(pfcflow.InputError, match="no seed"):
+        pfcflow.smallest_stable_kappa(made_up("r.").isel(seed=[]))
