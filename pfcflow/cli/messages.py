@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from enum import IntEnum
 
 from pfcflow.parallel.launcher import is_first_process
@@ -21,7 +22,9 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         # Looked up each time, since a progress bar replaces the stream while it shows.
-        print(f"pfcflow: {label}{record.getMessage()}", file=sys.stderr, flush=True)
+        if sys.stderr is not None:
+            with suppress(OSError):  # a full log or a closed pipe must not end the work
+                print(f"pfcflow: {label}{record.getMessage()}", file=sys.stderr, flush=True)
 
 
 def show_messages(*, quiet: bool = False) -> None:

@@ -1,7 +1,6 @@
 """`pfcflow run`."""
 
 import logging
-import re
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +9,7 @@ from typer import Argument, Exit, Option
 from pfcflow.cli.messages import STOPPED_ADVICE, ExitCode, show_messages
 from pfcflow.cli.options import TEMPLATES, DryRun, Out, Overrides, Overwrite, Quiet, store_path
 from pfcflow.errors import InputError
+from pfcflow.progress import clock_seconds
 from pfcflow.runs.stopping import StopRequest
 
 _log = logging.getLogger(__name__)
@@ -65,7 +65,6 @@ def run(
 
 
 def _seconds(walltime: str) -> int:
-    if not (found := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", walltime.strip())):
+    if (seconds := clock_seconds(walltime)) is None:
         raise InputError(f"--walltime must be HH:MM:SS or DAYS-HH:MM:SS, not {walltime!r}")
-    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
-    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    return seconds

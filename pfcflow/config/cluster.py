@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from pfcflow.config.problems import checking
 from pfcflow.config.toml_file import toml_tables
 from pfcflow.errors import InputError
+from pfcflow.progress import clock_seconds
 from pfcflow.settings import Integer, KeyProblem, Name, Section, as_list, brief, known_keys
 
 # A bare letter is binary, as it is for Slurm.
@@ -46,10 +47,7 @@ def _as_bytes(value: object) -> int:
 
 def _as_seconds(value: object) -> int:
     text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip()
-    if found := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", text):
-        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
-        total: int | None = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
-    else:
+    if (total := clock_seconds(text)) is None:
         total = _amount(text, _SECONDS)
     if total is None:
         # Slurm reads 10:00 as ten minutes and LSF as ten hours, so neither is guessed.
