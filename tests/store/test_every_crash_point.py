@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 import pfcflow
-from pfcflow.store import group
+from pfcflow.store import chunks, group
 from tests.sweeps.tiny import tiny
 from workflows.kill_at_random import assert_close, check_visible, open_plainly
 
@@ -21,7 +21,10 @@ def crash_points(store):
                 copies.append(shutil.copytree(store, store.with_name(f"crash-{len(copies)}")))
             write(path, content)
 
-    with patch.object(group, "write_atomically", copy_and_write):
+    with (
+        patch.object(group, "write_atomically", copy_and_write),
+        patch.object(chunks, "write_atomically", copy_and_write),
+    ):
         yield copies
 
 
