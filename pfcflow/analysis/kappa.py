@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from pfcflow.analysis.kappa_lines import over_lines
+from pfcflow.analysis.kappa_lines import has_trials, over_lines
 from pfcflow.analysis.verdicts import along_kappa, is_unstable, status_over_seeds
 from pfcflow.physics.models import Model, Pfc
-from pfcflow.store.format import TRIAL, MemberStatus
+from pfcflow.store.format import MemberStatus
 from pfcflow.store.reading import stored_config
 
 _MEANINGS = {
@@ -41,7 +41,7 @@ def smallest_stable_kappa(ds: xr.Dataset) -> xr.Dataset:
         "complete": (stable | unstable).all("kappa"),
     }
     axes = [axis for axis in status.dims if axis != "kappa"]
-    if f"{TRIAL}status" in ds:
+    if has_trials(ds):
         columns["kappa_refined"] = over_lines(
             ds, kappa_stable.transpose(*axes), lambda line: line.bracket()[1]
         )

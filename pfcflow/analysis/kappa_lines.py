@@ -12,6 +12,8 @@ import xarray as xr
 
 from pfcflow.analysis.verdicts import UNSTABLE, along_kappa
 from pfcflow.store.format import TRIAL, MemberStatus
+from pfcflow.store.reading import stored_config
+from pfcflow.store.sweep_layout import RESULTS
 
 
 @dataclass
@@ -50,22 +52,37 @@ class KappaLine:
         ]
 
 
+def has_trials(sweep: xr.Dataset) -> bool:
+    """False too if a selection has dropped a key that varies, and so cannot tell its own trials."""
+    if f"{TRIAL}status" not in sweep:
+        return False
+    if "config" not in sweep.attrs:
+        names = (str(name).removeprefix(TRIAL) for name in sweep if str(name).startswith(TRIAL))
+        return all(name in sweep.coords for name in names if name not in RESULTS)
+    settings = stored_config(sweep).sweep
+    swept = {} if settings is None else settings.values
+    return all(key in sweep.coords for key, values in swept.items() if len(values) > 1)
+
+
 def kappa_lines(sweep: xr.Dataset) -> list[KappaLine]:
     """In C order over the sweep's dimensions other than kappa and seed."""
     status = along_kappa(sweep)["status"]
     axes = [str(axis) for axis in status.dims if axis not in ("kappa", "seed")]
-    selected = {
-        str(key): value.item() for key, value in status.coords.items() if not value.dims and key != "seed"
-    }
     seeds = status["seed"].values.reshape(-1).tolist() if "seed" in status.coords else [None]
-    points = product(*(status[axis].values.tolist() for axis in axes))
-    lines = [KappaLine(selected | dict(zip(axes, point, strict=True)), seeds) for point in points]
+    cells = status.isel(kappa=0, seed=0, drop=True, missing_dims="ignore").drop_vars("seed", errors="ignore")
+    # A selection may have turned a swept key into a scalar, or into a label along another dimension.
+    labels = {
+        str(key): cells[key].broadcast_like(cells).transpose(*axes).values.reshape(-1).tolist()
+        for key in cells.coords
+    }
+    keys = [key for key in dict.fromkeys([*axes, *labels]) if key in labels]
+    lines = [KappaLine({key: labels[key][index] for key in keys}, seeds) for index in range(cells.size)]
     kappas = status["kappa"].values.tolist()
     codes = status.transpose(*axes, "kappa", ...).values.reshape(len(lines), len(kappas) * len(seeds))
     for line, row in zip(lines, codes.tolist(), strict=True):
         for (kappa, seed), code in zip(product(kappas, seeds), row, strict=True):
             line.add(kappa, seed, code)
-    if lines and f"{TRIAL}status" in sweep and sweep.sizes.get("trial"):
+    if lines and has_trials(sweep) and sweep.sizes.get("trial"):
         _add_trials(lines, sweep, least_kappa=kappas[0])
     return lines
 
@@ -78,14 +95,17 @@ def over_lines(sweep: xr.Dataset, like: xr.DataArray, measure: Callable[[KappaLi
 def _add_trials(lines: list[KappaLine], sweep: xr.Dataset, least_kappa: float) -> None:
     """Trials outside a selection are left out: below its least κ the grid's verdicts are unknown."""
     keys = [key for key in lines[0].point if TRIAL + key in sweep]
-    by_point = {tuple(line.point[key] for key in keys): line for line in lines}
-    seeds = _column(sweep, "seed") if f"{TRIAL}seed" in sweep else [None] * sweep.sizes["trial"]
+    by_point = defaultdict(list)
+    for line in lines:
+        by_point[tuple(line.point[key] for key in keys)].append(line)
+    seeded = f"{TRIAL}seed" in sweep and "seed" in sweep.coords
+    seeds = _column(sweep, "seed") if seeded else [None] * sweep.sizes["trial"]
     columns = (_column(sweep, key) for key in ("kappa", "status", *keys))
     for seed, kappa, status, *point in zip(seeds, *columns, strict=True):
-        line = by_point.get(tuple(point))
-        if line is not None and kappa >= least_kappa and seed in line.seeds:
-            line.add(kappa, seed, status)
-            line.trials.add(kappa)
+        for line in by_point[tuple(point)]:
+            if kappa >= least_kappa and seed in line.seeds:
+                line.add(kappa, seed, status)
+                line.trials.add(kappa)
 
 
 def _column(sweep: xr.Dataset, key: str) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pfcflow.analysis.kappa import smallest_stable_kappa
-from pfcflow.analysis.kappa_lines import KappaLine, kappa_lines, over_lines
+from pfcflow.analysis.kappa_lines import KappaLine, has_trials, kappa_lines, over_lines
 from pfcflow.store.format import TRIAL, MemberStatus
 from pfcflow.store.reading import stored_config
 
@@ -87,7 +87,7 @@ def sweep_notes(sweep: xr.Dataset) -> list[str]:
 
 def describe_trials(sweep: xr.Dataset) -> list[str]:
     """A line for each refined answer, with every κ that was tried for it."""
-    lines = kappa_lines(sweep) if f"{TRIAL}status" in sweep else []
+    lines = kappa_lines(sweep) if has_trials(sweep) else []
     return [f"{describe_point(line.point)}: {_trial_verdicts(line)}" for line in lines if line.trials]
 
 

@@ -112,3 +112,23 @@ def test_the_notes_on_trials(trials, refined, note):
 def test_a_selection_without_seeds_is_refused():
     with pytest.raises(pfcflow.InputError, match="no seed"):
         pfcflow.smallest_stable_kappa(made_up("r.").isel(seed=[]))
+
+
+@pytest.mark.parametrize("with_config", [False, True])
+def test_a_selection_never_takes_the_trials_of_another_tau(tmp_path, with_config):
+    sweep = xr.concat([made_up("r.").assign_coords(tau=tau) for tau in (1.0, 2.0)], "tau").assign(
+        trial_tau=("trial", [1.0, 2.0]),
+        trial_kappa=("trial", [0.25, 0.5]),
+        trial_seed=("trial", [0, 0]),
+        trial_status=("trial", [CODES["."]] * 2),
+    )
+    if with_config:
+        sweep.attrs["config"] = tiny(tmp_path, "sweep.tau=[1, 2]", "sweep.seed=[0]").to_json()
+        assert pfcflow.smallest_stable_kappa(sweep.squeeze(drop=True)).kappa_refined.values.tolist() == [
+            0.25,
+            0.5,
+        ]
+    by_points = sweep.sel(tau=xr.DataArray([2.0, 1.0, 2.0], dims="point"))
+    assert pfcflow.smallest_stable_kappa(by_points).kappa_refined.values.tolist() == [0.5, 0.25, 0.5]
+    assert pfcflow.smallest_stable_kappa(sweep.sel(tau=2)).kappa_refined == 0.5
+    assert "kappa_refined" not in pfcflow.smallest_stable_kappa(sweep.sel(tau=2, drop=True))
