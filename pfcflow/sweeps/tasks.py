@@ -121,8 +121,7 @@ class TaskWindow(Generic[_Label]):
             self._flying |= zip(futures, tasks, strict=True)
         return bool(batch)
 
-    # Quoted, because older releases of distributed cannot subscript Future.
-    def _outcomes(self, future: "Future[list[Outcome]]", count: int) -> list[Outcome] | None:
+    def _outcomes(self, future: Future[list[Outcome]], count: int) -> list[Outcome] | None:
         """None if the task's worker died."""
         try:
             return future.result()
