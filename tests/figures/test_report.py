@@ -56,7 +56,7 @@ def test_an_unreadable_chunk_is_one_message_and_keeps_the_old_report(run_store, 
     shutil.copytree(run_store, copy := tmp_path / "copy.zarr")
     next(copy.glob("energy/c*")).write_bytes(b"damaged")
     (out := tmp_path / "a.html").write_text("old")
-    assert "damaged: energy cannot be read" in command(capsys, "report", copy, "--out", out, code=1).err
+    assert "energy/c.0 is damaged" in command(capsys, "report", copy, "--out", out, code=1).err
     assert out.read_text() == "old"
 
 
