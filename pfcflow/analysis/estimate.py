@@ -19,7 +19,7 @@ from pfcflow.physics.grid import Grid
 from pfcflow.physics.initial import uniform_stream
 from pfcflow.physics.models import Model
 from pfcflow.progress import byte_size
-from pfcflow.runs.resources import TooLarge, node_memory, process_memory
+from pfcflow.runs.resources import TooLarge, available_memory
 from pfcflow.solver.memory import PROCESS_BYTES
 from pfcflow.store.reading import stored_config
 
@@ -51,7 +51,7 @@ def kappa_estimate(ds: xr.Dataset) -> float:
             f"kappa_estimate needs the whole field of {list(grid.shape)}, not {list(field.shape)}"
         )
     needed = PROCESS_BYTES + _BYTES_PER_POINT * grid.points
-    if needed > (available := min(node_memory(), process_memory())):
+    if needed > (available := available_memory()):
         raise TooLarge(
             f"kappa_estimate needs about {byte_size(needed)} of memory, but there is {byte_size(available)}"
         )

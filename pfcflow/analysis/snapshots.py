@@ -14,6 +14,11 @@ from pfcflow.physics.grid import Grid
 from pfcflow.settings import brief
 
 
+def check_started(run: xr.Dataset) -> None:
+    if not (run.sizes["step"] and run.sizes["time"]):
+        raise InputError(f"this run has stored no step yet (its status is {run.attrs['status']})")
+
+
 def fields_of(ds: xr.Dataset) -> xr.DataArray:
     """A run's snapshots, or the last fields of a sweep's members."""
     for name in ("u", "final_u"):

@@ -35,6 +35,16 @@ def table_rows(table: xr.Dataset) -> list[dict[str, Any]]:
     ]
 
 
+def table_cell(name: str, value: Any) -> str:
+    if value is None:
+        return "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return str(value)
+    return f"{value:.6g}" if name == "kappa_lemma" else f"{value:.12g}"
+
+
 def sweep_horizon(sweep: xr.Dataset) -> str:
     return stored_config(sweep).time.horizon
 

@@ -54,11 +54,11 @@ def export(
 
 
 def _export_run(run: xr.Dataset, out: Path, snapshot: int | None, threshold: float | None) -> None:
-    from pfcflow.analysis.snapshots import snapshot_index
+    from pfcflow.analysis.snapshots import check_started, snapshot_index
     from pfcflow.export import atoms, images, tables
 
-    if not (count := run.sizes["time"]):
-        raise InputError(f"this run has stored no step yet (its status is {run.attrs['status']})")
+    check_started(run)
+    count = run.sizes["time"]
     snapshots = range(count) if snapshot is None else [snapshot_index(snapshot, count)]
     match out.suffix.lower():
         case ".csv":

@@ -94,9 +94,10 @@ def _show_results(path: Path) -> ExitCode:
     figure = named.with_name(f"{named.name.removesuffix('.zarr')}.png")
     try:
         save_figure(results, figure)
-        print(f"figure: {figure}")
     except (PfcflowError, OSError) as error:
         problems.append(f"the results are stored, but the figure was not saved: {describe(error)}")
+    else:
+        print(f"figure: {figure}")
     for problem in problems:
         _log.error("%s", problem)
     return ExitCode.FAILED if problems else ExitCode.DONE

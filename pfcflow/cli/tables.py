@@ -1,7 +1,6 @@
 """Printing a sweep's answer."""
 
 import textwrap
-from typing import Any
 
 import xarray as xr
 from rich import box
@@ -9,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from pfcflow.analysis.kappa import smallest_stable_kappa
-from pfcflow.analysis.summary import describe_trials, sweep_horizon, sweep_notes, table_rows
+from pfcflow.analysis.summary import describe_trials, sweep_horizon, sweep_notes, table_cell, table_rows
 
 _NOTE_WIDTH = 100
 
@@ -20,21 +19,13 @@ def print_kappa_table(sweep: xr.Dataset) -> None:
     for name in rows[0]:
         table.add_column(name, justify="right", style="bold" if name == "kappa_stable" else None)
     for row in rows:
-        table.add_row(*(_cell(name, value) for name, value in row.items()))
+        table.add_row(*(table_cell(name, value) for name, value in row.items()))
     print(f"The smallest stable κ, for this initial field and a horizon of {sweep_horizon(sweep)}:\n")
     Console(width=1000, markup=False, highlight=False).print(table)  # never cut a number to fit a terminal
     if notes := sweep_notes(sweep):
         print("", *map(_bullet, notes), sep="\n")
     if trials := describe_trials(sweep):
         print("\nThe trials behind kappa_refined:", *map(_bullet, trials), sep="\n")
-
-
-def _cell(name: str, value: Any) -> str:
-    if value is None:
-        return "none"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.4g}" if name == "kappa_lemma" else f"{value:.12g}"
 
 
 def _bullet(text: str) -> str:

@@ -12,18 +12,18 @@ from pfcflow.analysis.snapshots import read_values
 from pfcflow.analysis.summary import sweep_horizon, table_rows
 from pfcflow.arrays import pieces
 from pfcflow.files import writing_atomically
+from pfcflow.store.run_store import HISTORY
 
-_HISTORY = ("step", "t", "energy", "density", "u_min", "u_max", "tau", "kappa")
 _STEPS_AT_ONCE = 2**15
 
 
 def write_history(run: xr.Dataset, path: Path) -> None:
     def rows() -> Iterator[Sequence[object]]:
         for steps in pieces(range(run.sizes["step"]), _STEPS_AT_ONCE):
-            columns = (read_values(run[name][steps.start : steps.stop]).tolist() for name in _HISTORY)
+            columns = (read_values(run[name][steps.start : steps.stop]).tolist() for name in HISTORY)
             yield from zip(*columns, strict=True)
 
-    _write(path, _HISTORY, rows())
+    _write(path, list(HISTORY), rows())
 
 
 def write_kappa_table(sweep: xr.Dataset, path: Path) -> None:

@@ -17,6 +17,7 @@ from pfcflow.analysis.summary import (
     run_verdict,
     sweep_horizon,
     sweep_notes,
+    table_cell,
     table_rows,
 )
 from pfcflow.arrays import pieces
@@ -55,7 +56,7 @@ def report_page(ds: xr.Dataset, title: str) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["cell"] = _cell
+    environment.globals["cell"] = table_cell
     script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
     is_sweep = ds.attrs["kind"] == "sweep"
     return environment.get_template("sweep.html" if is_sweep else "run.html").render(
@@ -128,9 +129,3 @@ def _setting(value: object) -> str:
     if isinstance(value, list) and len(value) > _MOST_LISTED:
         return f"[{', '.join(map(_setting, value[:3]))}, …, {_setting(value[-1])}] ({len(value):,} values)"
     return json.dumps(value, ensure_ascii=False)
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "none" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

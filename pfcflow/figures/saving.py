@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.style
 import xarray as xr
 
-from pfcflow.errors import InputError
+from pfcflow.analysis.snapshots import check_started
 from pfcflow.figures.encoding import figure_bytes
 from pfcflow.figures.page import report_page
 from pfcflow.figures.sheets import run_figure, sweep_figure
@@ -31,7 +31,7 @@ def save_page(ds: xr.Dataset, path: Path, title: str) -> None:
 
 def _prepared(ds: xr.Dataset) -> xr.Dataset:
     """With all but the fields and the members' histories read once, since many plots use them."""
-    if ds.attrs["kind"] == "run" and not (ds.sizes["step"] and ds.sizes["time"]):
-        raise InputError(f"this run has stored no step yet (its status is {ds.attrs['status']})")
+    if ds.attrs["kind"] == "run":
+        check_started(ds)
     light = {name: array for name, array in ds.items() if not {"x", "sample"} & set(array.dims)}
     return ds.assign({name: in_memory(array) for name, array in light.items()})

@@ -13,7 +13,7 @@ from pfcflow.figures.stability import draw_map, legend_entries, map_title
 from pfcflow.figures.style import panels, say_instead
 from pfcflow.figures.thresholds import plot_kappa
 from pfcflow.progress import byte_size
-from pfcflow.runs.resources import node_memory, process_memory
+from pfcflow.runs.resources import available_memory
 from pfcflow.store.reading import stored_config
 
 MAPS_ON_A_SHEET = 12
@@ -85,7 +85,7 @@ def _draw_structure_factor(ds: xr.Dataset, ax: Axes) -> None:
     """It alone takes a whole field. Where that cannot be had, the rest of the figure is still wanted."""
     needed = _STRUCTURE_BYTES_PER_POINT * ds["u"][0].size
     reason = f"it needs {byte_size(needed)} of memory"
-    if needed <= min(node_memory(), process_memory()) / 2:
+    if needed <= available_memory() / 2:
         try:
             plot_structure_factor(ds, ax)
             return

@@ -72,9 +72,14 @@ def _libraries() -> str:
 
 
 def _fft() -> str:
+    from llvmlite.binding import get_host_cpu_name
+
     from pfcflow.solver.fftw import pyfftw
 
-    return f"FFTW {pyfftw.fftw_version} through pyFFTW, {pyfftw.simd_alignment}-byte SIMD alignment"
+    return (
+        f"FFTW {pyfftw.fftw_version} through pyFFTW for large prime factors and thin grids; "
+        f"otherwise pfcflow's own, compiled for {get_host_cpu_name()}"
+    )
 
 
 def _threads() -> str:

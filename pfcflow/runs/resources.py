@@ -62,6 +62,11 @@ def process_memory() -> float:
     return min(left, default=float("inf")) + PROCESS_BYTES // 2
 
 
+def available_memory() -> float:
+    """Bytes for work that one process does alone."""
+    return min(node_memory(), process_memory())
+
+
 def check_ranks(config: Config, ranks: int) -> None:
     if ranks > (most := Layout(config.grid).most_ranks):
         raise InputError(

@@ -22,7 +22,9 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._previous = {number: signal.signal(number, self._note) for number in _SIGNALS}
+            under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+            caught = _SIGNALS if under_nohup else (*_SIGNALS, signal.SIGHUP)
+            self._previous = {number: signal.signal(number, self._note) for number in caught}
         return self
 
     def __exit__(self, *failure: object) -> None:

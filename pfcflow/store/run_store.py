@@ -18,7 +18,7 @@ from pfcflow.store.format import PRIVATE, root_attributes
 from pfcflow.store.group import Group
 
 # In the order of a row of the history.
-_HISTORY = {
+HISTORY = {
     "step": "step number",
     "t": "simulated time",
     "energy": "discrete free energy",
@@ -44,7 +44,7 @@ def lay_out_run(group: Group, config: Config, fingerprint: str) -> None:
         "status": "running",
         "first_rise_step": -1,
     }
-    for name, meaning in _HISTORY.items():
+    for name, meaning in HISTORY.items():
         if name == "step":
             group.define(name, {"step": 0}, (_HISTORY_CHUNK,), "int64", fill=-1, long_name=meaning)
         else:
@@ -69,12 +69,12 @@ def lay_out_run(group: Group, config: Config, fingerprint: str) -> None:
 def run_store_size(config: Config, steps: int, snapshots: int) -> tuple[int, int]:
     """Bytes before compression, and files, with the two checkpoints that may stand at once."""
     grid, dtype = config.grid, config.output.dtype
-    size = grid.points * (snapshots * np.dtype(dtype).itemsize + 2 * 8) + 8 * len(_HISTORY) * (steps + 1)
+    size = grid.points * (snapshots * np.dtype(dtype).itemsize + 2 * 8) + 8 * len(HISTORY) * (steps + 1)
     files = ceil(snapshots / _snapshots_per_chunk(config)) * count_chunks(
         grid.shape, field_chunks(grid.shape, dtype)
     )
     files += 2 * (count_chunks(grid.shape, field_chunks(grid.shape)) + 2)
-    files += len(_HISTORY) * (1 + ceil((steps + 1) / _HISTORY_CHUNK)) + 2 * (2 + grid.ndim) + 4
+    files += len(HISTORY) * (1 + ceil((steps + 1) / _HISTORY_CHUNK)) + 2 * (2 + grid.ndim) + 4
     return size, files
 
 
@@ -177,7 +177,7 @@ class RunStore:
 
     def _check_ends(self, step: int) -> None:
         """New rows go into these chunks. Damage would show only after the work, or be sealed in as NaN."""
-        for name in _HISTORY:
+        for name in HISTORY:
             self._group.values(name, step)
         for name in _SNAPSHOT_LABELS:
             self._group.values(name, self._snapshots - 1)
@@ -186,7 +186,7 @@ class RunStore:
         group = self._group
         if self._rows:
             group.resize("step", int(self._rows[-1][0]) + 1)
-        for names, rows in ((_HISTORY, self._rows), (_SNAPSHOT_LABELS, self._snapshot_rows)):
+        for names, rows in ((HISTORY, self._rows), (_SNAPSHOT_LABELS, self._snapshot_rows)):
             for name, column in zip(names, np.array(rows).T, strict=True) if rows else ():
                 array = group.array(name)
                 array[-len(column) :] = column.astype(array.dtype)

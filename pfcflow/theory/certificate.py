@@ -11,7 +11,7 @@ from pfcflow.errors import InputError
 from pfcflow.physics.models import Pfc
 from pfcflow.progress import byte_size
 from pfcflow.runs.initial import initial_field
-from pfcflow.runs.resources import node_memory, process_memory
+from pfcflow.runs.resources import available_memory
 from pfcflow.solver.memory import PROCESS_BYTES
 from pfcflow.theory.embedding import embedding_constant, poincare_constant
 from pfcflow.theory.stencil import energy_and_mean
@@ -143,7 +143,7 @@ def _checked_epsilon(config: Config) -> float:
 def _check_planes_fit(config: Config) -> None:
     shape = config.grid.shape
     needed = PROCESS_BYTES + _PLANES_HELD * 8 * max(math.prod(shape[1:]), shape[0] // 2)
-    if needed > (available := min(node_memory(), process_memory())):
+    if needed > (available := available_memory()):
         raise InputError(
             f"grid.shape = {list(shape)} needs about {byte_size(needed)} of memory even plane by plane, "
             f"but there is {byte_size(available)}"

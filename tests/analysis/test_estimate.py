@@ -96,7 +96,7 @@ def test_what_is_no_whole_field_is_refused(run, spoil, cause):
 
 
 def test_a_field_too_large_for_memory_is_refused(run, monkeypatch):
-    monkeypatch.setattr(estimate, "node_memory", lambda: 2**20)
+    monkeypatch.setattr(estimate, "available_memory", lambda: 2**20)
     with pytest.raises(InputError, match="memory"):
         kappa_estimate(run)
 

@@ -148,7 +148,7 @@ def test_a_field_with_missing_chunks_or_too_large_for_memory_still_has_a_figure(
     shutil.copytree(run_store, copy := tmp_path / "copy.zarr", ignore=shutil.ignore_patterns("_restart"))
     next(copy.glob("u/c*")).unlink()
     assert "not whole" in sheets.run_figure(pfcflow.open_store(copy)).axes[2].texts[0].get_text()
-    monkeypatch.setattr(sheets, "node_memory", lambda: 1000)
+    monkeypatch.setattr(sheets, "available_memory", lambda: 1000)
     assert "of memory" in sheets.run_figure(pfcflow.open_store(run_store)).axes[2].texts[0].get_text()
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import pfcflow
+from pfcflow.runs.stopping import StopRequest
 from tests.support import CASE_A, command, contents, open_plainly, sets, start, wait_for
 
 
@@ -142,6 +143,17 @@ def test_a_signal_stops_with_a_checkpoint(tmp_path, capsys, number):
     threading.Thread(target=send).start()
     assert "same command again" in command(capsys, "run", CASE_A, "--out", store, *ENDLESS, code=75).err
     finish_and_compare(store)
+
+
+@pytest.mark.parametrize(("before", "stops"), [(signal.SIG_DFL, True), (signal.SIG_IGN, False)])
+def test_a_closed_terminal_asks_for_a_stop_except_under_nohup(before, stops):
+    own = signal.signal(signal.SIGHUP, before)
+    try:
+        with StopRequest() as stop:
+            signal.raise_signal(signal.SIGHUP)
+            assert stop.due() == stops
+    finally:
+        signal.signal(signal.SIGHUP, own)
 
 
 def test_the_walltime_stops_with_a_checkpoint(tmp_path, capsys):

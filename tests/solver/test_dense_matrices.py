@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import pfcflow
+from tests.sweeps.tiny import tiny
 
 EPSILON, KAPPA, TAU, STEPS = 0.4, 0.7, 0.3, 3
 
@@ -60,3 +61,16 @@ def test_every_stored_value_equals_the_dense_scheme(shape, tmp_path):
         np.testing.assert_allclose(run.u[step].values.ravel(), u, rtol=0, atol=1e-13)
         stage = phi0 @ u + TAU * phi1 @ force(u)
         u = stage + TAU * phi2 @ (force(stage) - force(u))
+
+
+def test_a_rise_is_judged_against_the_magnitudes_of_the_three_terms_before_the_step(tmp_path):
+    def run(*overrides):
+        return pfcflow.simulate(tiny(tmp_path, "time.kappa=0.45", "output.snapshot_every=1", *overrides))
+
+    config, rising = tiny(tmp_path), run()
+    step, grid = rising.attrs["first_rise_step"], config.grid
+    u = rising.u.values[step - 1].ravel()
+    terms = u**4 / 4, config.model.epsilon * u**2 / 2, (u + stencil(grid.shape, grid.length) @ u) ** 2 / 2
+    share = float(rising.energy[step] - rising.energy[step - 1]) / (grid.volume * sum(terms).mean())
+    assert run(f"time.energy_rtol={share * (1 - 1e-8)}").attrs["first_rise_step"] == step
+    assert run(f"time.energy_rtol={share * (1 + 1e-8)}").attrs["first_rise_step"] != step
