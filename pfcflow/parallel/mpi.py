@@ -14,7 +14,7 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 from numpy.typing import NDArray
 
-from pfcflow.arrays import Floats
+from pfcflow.arrays import Floats, share
 from pfcflow.errors import PfcflowError
 from pfcflow.parallel.team import Allocator, Team, Transpose
 
@@ -22,10 +22,6 @@ _Value = TypeVar("_Value")
 
 # Shorter rows are not worth a message each.
 _LEAST_ROW_BYTES = 2**14
-
-
-def _extent(pencil: Pencil, axis: int) -> range:
-    return range(pencil.substart[axis], pencil.substart[axis] + pencil.subshape[axis])
 
 
 class _Collective:
@@ -94,10 +90,12 @@ class MpiTeam(Team):
 
     def transpose(self, shape: tuple[int, int, int], dtype: type, allocate: Allocator) -> Transpose:
         # Without reordering, slabs lie in the order of the ranks, which the store's writers rely on.
-        subcomm = Subcomm(self._comm, [0, 1, 1], reorder=False)
-        over_planes = Pencil(subcomm, shape, axis=1)
+        subcomm = Subcomm(self._comm, [0, 1], reorder=False)
+        # With tiles and their columns as one axis, MPICH packs whole rows, which is twice as fast.
+        nx, tiles, width = shape
+        over_planes = Pencil(subcomm, (nx, tiles * width), axis=1)
         over_tiles = over_planes.pencil(0)
-        row_bytes = shape[1] // self.size * shape[2] * np.dtype(dtype).itemsize
+        row_bytes = tiles * width // self.size * np.dtype(dtype).itemsize
         mover = _RowMessages if row_bytes >= _LEAST_ROW_BYTES else _Collective
         by_planes = allocate(over_planes.subshape, dtype)
         moves = mover(over_planes, over_tiles, by_planes, allocate)
@@ -107,8 +105,8 @@ class MpiTeam(Team):
             subcomm.destroy()
 
         return Transpose(
-            planes=_extent(over_planes, 0),
-            tiles=_extent(over_tiles, 1),
+            planes=range(over_planes.substart[0], over_planes.substart[0] + len(by_planes)),
+            tiles=share(tiles, self.size, self.rank),
             by_planes=by_planes,
             by_tiles=moves.by_tiles,
             to_tiles=moves.to_tiles,

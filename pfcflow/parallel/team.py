@@ -14,12 +14,15 @@ _Value = TypeVar("_Value")
 
 
 class Transpose(NamedTuple):
-    """Moves an array of shape (nx, tiles, width) between being split over x and being split over tiles."""
+    """Moves an array of shape (nx, tiles, width) between being split over x and being split over tiles.
+
+    The ranks must divide the tiles evenly.
+    """
 
     planes: range
     tiles: range
-    by_planes: NDArray[Any]  # (len(planes), all tiles, width)
-    by_tiles: list[NDArray[Any]]  # each rank's planes of this rank's tiles; its own is a view of `by_planes`
+    by_planes: NDArray[Any]  # (len(planes), tiles·width)
+    by_tiles: list[NDArray[Any]]  # this rank's tiles, in runs of planes; a run may be a view of `by_planes`
     to_tiles: Callable[[], None]
     to_planes: Callable[[], None]
     free: Callable[[], None]
@@ -50,7 +53,7 @@ class Team:
         return parcels
 
     def transpose(self, shape: tuple[int, int, int], dtype: type, allocate: Allocator) -> Transpose:
-        array = allocate(shape, dtype)
+        array = allocate((shape[0], shape[1] * shape[2]), dtype)
         return Transpose(range(shape[0]), range(shape[1]), array, [array], _nothing, _nothing, _nothing)
 
     @contextmanager

@@ -38,7 +38,7 @@ class Domain:
         self.planes, self.tiles = self._transpose.planes, self._transpose.tiles
         self.blocks = layout.blocks(len(self.planes))
         self.threads = max(1, min(threads, grid.points // self.team.size // _LEAST_POINTS_PER_THREAD))
-        work = self._transpose.by_planes.reshape(len(self.planes), -1)
+        work = self._transpose.by_planes
         lines = np.concatenate([_row_addresses(part) for part in self._transpose.by_tiles])
         self._plane_passes = [plane_pass(layout, work, self.blocks) for _ in range(self.threads)]
         self._tile_passes = [tile_pass(layout, lines) for _ in range(self.threads)]
