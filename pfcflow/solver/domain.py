@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pfcflow.arrays import Floats, PlaneSource, pieces, plane_batches, share
+from pfcflow.arrays import Floats, PlaneSource, pieces, plane_batches
 from pfcflow.parallel.team import Team
 from pfcflow.physics.grid import Grid
 from pfcflow.solver.cubic import Terms
@@ -23,6 +23,16 @@ _LEAST_POINTS_PER_THREAD = 2**16
 
 def _row_addresses(array: NDArray[Any]) -> Integers:
     return array.ctypes.data + array.strides[0] * np.arange(len(array), dtype=np.int64)
+
+
+def _dwindling(count: int, threads: int) -> list[range]:
+    """range(count) in ever shorter pieces, so that threads on cores of unequal speed end together."""
+    cut, start = [], 0
+    while start < count:
+        size = max((count - start) // (2 * threads), count // (16 * threads), 1)
+        cut.append(range(start, min(start + size, count)))
+        start += size
+    return cut
 
 
 class Domain:
@@ -103,10 +113,13 @@ class Domain:
         if self.threads == 1:
             work(0, range(count))
             return
-        others = [
-            self._pool.submit(work, thread, share(count, self.threads, thread))
-            for thread in range(1, self.threads)
-        ]
-        work(0, share(count, self.threads, 0))
+        waiting = iter(_dwindling(count, self.threads))
+
+        def work_through(thread: int) -> None:
+            for piece in waiting:
+                work(thread, piece)
+
+        others = [self._pool.submit(work_through, thread) for thread in range(1, self.threads)]
+        work_through(0)
         for other in others:
             other.result()
