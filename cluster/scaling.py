@@ -95,6 +95,7 @@ def measure(options: argparse.Namespace) -> list[dict]:
 
 def draw(rows: list[dict], options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogFormatter
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     titles = {"strong": f"Strong: {options.size}³", "weak": f"Weak: {options.weak_size}³ for each rank"}
@@ -112,6 +113,7 @@ def draw(rows: list[dict], options: argparse.Namespace) -> None:
         axes.margins(0.15)
         if study == "strong" and points:
             axes.set_yscale("log")
+            axes.yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
         else:
             axes.set_ylim(0, 1.25 * max(times, default=1))
         axes.legend()
