@@ -1,7 +1,9 @@
 """The time of one step: on one core beside the peers, on two threads, and on two ranks."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from importlib.util import find_spec
 from math import prod
 
@@ -59,15 +61,26 @@ def core(quick: bool) -> None:
         print_row(_core_row(shape, rounds=1 if quick else 7 if prod(shape) > 10**7 else 15))
 
 
+def _side_by_side(pool: ThreadPoolExecutor, first: Contender, second: Contender) -> None:
+    other = pool.submit(second.step)
+    first.step()
+    other.result()
+
+
 def threads(quick: bool) -> None:
+    """Two separate runs at once share nothing but the machine, so they show what it has to give."""
     pin(0, 1)
-    print_header("Milliseconds for a step.", "Grid", "One thread", "Two threads", "Speed-up")
+    titles = "One thread", "Two threads", "Speed-up", "Throughput of two separate runs"
+    print_header("Milliseconds for a step.", "Grid", *titles)
     for shape in [(52,) * 3] if quick else [(64,) * 3, (128,) * 3, (256,) * 3]:
-        with ExitStack() as stack:
-            racing = {str(count): contenders.pfcflow(shape, stack, threads=count) for count in (1, 2)}
-            _warm_up_and_compare(racing)
-            one, two = race({name: entry.step for name, entry in racing.items()}, 1 if quick else 31).values()
-        print_row([grid_name(shape), f"{1e3 * one:.3g}", f"{1e3 * two:.3g}", f"{one / two:.2f}"])
+        with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+            single, double, other = (contenders.pfcflow(shape, stack, threads=count) for count in (1, 2, 1))
+            _warm_up_and_compare({"one": single, "two": double, "other": other})
+            steps = {"one": single.step, "two": double.step}
+            steps["separate"] = partial(_side_by_side, pool, single, other)
+            one, two, separate = (1e3 * seconds for seconds in race(steps, 1 if quick else 31).values())
+        ratios = f"{one / two:.2f}", f"{2 * one / separate:.2f}"
+        print_row([grid_name(shape), f"{one:.3g}", f"{two:.3g}", *ratios])
 
 
 def _meet() -> None:
