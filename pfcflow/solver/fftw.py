@@ -75,6 +75,7 @@ class FftwPlanes:
         transforms = {size: _BlockTransform(layout, size) for size in {len(block) for block in blocks}}
         self._transforms = [transforms[len(block)] for block in blocks]
         self._rows = [work[block.start : block.stop, : layout.columns] for block in blocks]
+        self._padding = [work[block.start : block.stop, layout.columns :] for block in blocks]
 
     def apply_cubic(self, blocks: range, terms: Terms, sums: Floats) -> None:
         for block in blocks:
@@ -95,6 +96,8 @@ class FftwPlanes:
     def _forward(self, block: int) -> None:
         self._transforms[block].forward()
         self._rows[block][:] = self._transforms[block].rows
+        # Between walls pass 2 transforms columns in pairs, so rounding leaks into the padding and would grow.
+        self._padding[block][:] = 0.0
 
 
 class FftwTiles:

@@ -70,6 +70,20 @@ def test_every_scheme_equals_its_plain_form(shape, boundary):
             )
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+@pytest.mark.parametrize("shape", [*SHAPES, (16, 5), (16, 17), (12, 3, 3), (10, 7, 9)], ids=str)
+def test_rounding_in_the_padding_never_grows(shape, boundary):
+    """Two steps would not show it: it starts at 1e-16."""
+    grid, u = box(shape, boundary), noise(shape)
+    plain = eigenvalues(grid), *transforms(grid)
+    with Domain(grid) as domain:
+        stepper = loaded(domain, u)
+        for _ in range(40):
+            stepper.step(TAU, KAPPA)
+            u = plain_stages(u, *plain)[-1]
+        np.testing.assert_allclose(stepper.field()(domain.planes), u, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize(
     "grid", [box((50, 66, 60)), box((450, 440)), box((51, 68, 58), "neumann")], ids=["3-D", "2-D", "FFTW"]
 )
