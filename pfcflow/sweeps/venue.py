@@ -1,10 +1,12 @@
 """Where a sweep's members run: on this machine, in batch jobs, or on a running Dask cluster."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import dask
 from distributed import Client
 
 from pfcflow.config import Config
@@ -68,7 +70,14 @@ class Venue:
         fitting = min(usable_cores() // self.ranks_per_run, node_memory() // self.bytes_per_run(member))
         return self.workers or max(1, fitting)
 
-    def connect(self, member: Config, runs: int, out: Path) -> AbstractContextManager[Client]:
+    @contextmanager
+    def connect(self, member: Config, runs: int, out: Path) -> Iterator[Client]:
+        # A scheduler keeps its last thousand messages to each worker, and with them all the members sent.
+        short_log = {"distributed.admin.low-level-log-length": 10}
+        with dask.config.set(short_log), self._client(member, runs, out) as client:
+            yield client
+
+    def _client(self, member: Config, runs: int, out: Path) -> AbstractContextManager[Client]:
         if self.cluster is not None:
             return batch_client(self.cluster, ranks_per_run=self.ranks_per_run, log_folder=log_folder(out))
         if self.running is None:

@@ -1,5 +1,6 @@
 """Sweeps on real worker processes that fail, die or are stopped."""
 
+import gc
 import os
 import signal
 
@@ -8,6 +9,9 @@ import pytest
 from distributed import LocalCluster
 
 import pfcflow
+from pfcflow.sweeps.member import Member
+from pfcflow.sweeps.tasks import TaskWindow, run_in_worker
+from pfcflow.sweeps.venue import Venue
 from tests.support import cli, command, open_plainly, python, sets, start, wait_for
 from tests.sweeps.tiny import assert_same_results, tiny, write_tiny
 
@@ -112,3 +116,12 @@ def test_a_sweep_under_a_launcher_is_refused(tmp_path, capsys, monkeypatch):
     refused = command(capsys, "sweep", write_tiny(tmp_path), "--out", tmp_path / "s.zarr", code=2)
     assert "--ranks-per-run" in refused.err
     assert not (tmp_path / "s.zarr").exists()
+
+
+def test_the_driver_and_its_scheduler_let_go_of_members_that_have_ended(tmp_path):
+    config = tiny(tmp_path, "time.kappa=1", "time.steps=1").single_run()
+    with Venue(workers=1).connect(config, 1, tmp_path) as own, TaskWindow(own, run_in_worker) as window:
+        for number in range(30):
+            assert sum(map(len, window.run([(number, Member(config, tmp_path))]))) == 1
+        gc.collect()
+        assert sum(type(held) is Member and held.folder == tmp_path for held in gc.get_objects()) <= 12
