@@ -1,5 +1,6 @@
 """One field of a Dataset as an array, and its Fourier modes."""
 
+from collections.abc import Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -27,6 +28,11 @@ def fields_of(ds: xr.Dataset) -> xr.DataArray:
     raise InputError("this data holds no fields; a sweep keeps them with sweep.keep_fields = true")
 
 
+def check_single(array: xr.DataArray, along: Iterable[Hashable], things: str) -> None:
+    if several := [str(name) for name in along if array.sizes[name] != 1]:
+        raise InputError(f"this data holds many {things}; select one along {', '.join(several)} with .sel")
+
+
 def snapshot_index(snapshot: object, count: int) -> int:
     """The place, from 0, of a snapshot that may be counted from the end."""
     if not isinstance(snapshot, Integral) or not -count <= int(snapshot) < count:
@@ -41,8 +47,7 @@ def select_snapshot(ds: xr.Dataset, grid: Grid, snapshot: int) -> xr.DataArray:
     if "time" in field.dims:
         field = field.isel(time=snapshot)
     others = [name for name in field.dims if name not in grid.axis_names]
-    if several := [str(name) for name in others if field.sizes[name] != 1]:
-        raise InputError(f"this data holds many fields; select one along {', '.join(several)} with .sel")
+    check_single(field, others, "fields")
     field = field.squeeze(others)
     if dict(field.sizes) != dict(zip(grid.axis_names, grid.shape, strict=True)):
         raise InputError(f"this needs the whole field of shape {list(grid.shape)}, not a part of it")

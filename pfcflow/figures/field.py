@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from pfcflow.analysis.snapshots import fields_of, read_values, snapshot_index
+from pfcflow.analysis.snapshots import check_single, fields_of, read_values, snapshot_index
 from pfcflow.analysis.structure import structure_factor
 from pfcflow.analysis.summary import describe_point
 from pfcflow.arrays import Floats
@@ -102,8 +102,7 @@ def plot_structure_factor(ds: xr.Dataset, ax: Axes | None = None, *, snapshot: i
 def slice_of(field: xr.DataArray, positions: dict[str, float]) -> Slice:
     """Cut at `positions`, drop axes of one node, and cut once more if three axes are left."""
     swept = [name for name in field.dims if name not in ("time", *AXIS_NAMES)]
-    if several := [str(name) for name in swept if field.sizes[name] != 1]:
-        raise InputError(f"this data holds many fields; select one along {', '.join(several)} with .sel")
+    check_single(field, swept, "fields")
     field = field.squeeze(swept)
     if "time" not in field.dims:
         field = field.expand_dims("time")

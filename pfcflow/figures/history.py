@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from pfcflow.analysis.snapshots import check_single
 from pfcflow.arrays import Floats
 from pfcflow.errors import InputError
 from pfcflow.figures.style import BLUE, GREY, VERMILION, axis_label, given_or_new, require, say_instead
@@ -43,8 +44,7 @@ def plot_history(ds: xr.Dataset, ax: Axes | None = None, *, variable: str = "ene
 
 def _as_run(member: xr.Dataset) -> xr.Dataset:
     """The energy samples of one member of a sweep, in the form of a run's history."""
-    if several := [str(key) for key in member["status"].dims if member.sizes[key] != 1]:
-        raise InputError(f"this data holds many runs; select one along {', '.join(several)} with .sel")
+    check_single(member["status"], member["status"].dims, "runs")
     steps, energy = (member[name].values.ravel() for name in ("energy_step", "energy"))
     steps, energy = steps[np.isfinite(energy)].astype(np.int64), energy[np.isfinite(energy)]
     t = np.minimum(steps * member["tau"].values.item(), stored_config(member).time.t_end or np.inf)
